@@ -1,0 +1,1 @@
+//! Moves bytes between memory and a file or block device.

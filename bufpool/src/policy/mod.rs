@@ -1,0 +1,6 @@
+//! Eviction policies, and a simulator that runs them without a device.
+#![forbid(unsafe_code)]
+
+mod replacer;
+
+pub use replacer::Hint;

@@ -1,0 +1,54 @@
+//! What the pool asks of an eviction policy.
+
+use crate::ids::{FrameId, PageKey};
+use crate::lane::Lane;
+
+/// What a caller knows about the future of the pages that it uses.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Hint {
+    /// Nothing: the policy judges by what it sees.
+    #[default]
+    Normal,
+    /// The page will not be needed again soon, as in a scan.
+    Once,
+    /// The page is worth more than its use so far shows. This is not a pin.
+    Keep,
+}
+
+/// One use of a page.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Access {
+    pub key: PageKey,
+    pub hint: Hint,
+    pub lane: Lane,
+}
+
+/// Tries to take a frame for eviction, and gives the key of its page. It refuses a frame that is
+/// pinned or in flight. It never blocks, and a frame that it gives must be the one evicted.
+pub(crate) type Claim<'a> = &'a mut dyn FnMut(FrameId) -> Option<PageKey>;
+
+/// Bookkeeping over frames, with no I/O and no clock. Any thread may call any method at any time.
+///
+/// A frame is *tracked* from `insert` until `evict` returns it or `remove` names it. The calls for
+/// one frame never overlap, `hit` aside. The pool evicts when it starts a read and inserts when the
+/// page is first used, so several evictions may come before their insertions.
+pub(crate) trait Replacer: Send + Sync {
+    /// Notes a use of a resident page. The call may be stale: the frame may be untracked, or may
+    /// hold another page by now.
+    fn hit(&self, frame: FrameId, access: Access);
+
+    /// Starts to track a frame, at the first use of its page. The page ends a run of `run_length`
+    /// pages at a constant stride.
+    fn insert(&self, frame: FrameId, access: Access, run_length: u32);
+
+    /// Gives up one frame to make room for `incoming`. `None` means that `claim` refused every
+    /// tracked frame.
+    fn evict(&self, incoming: Access, claim: Claim<'_>) -> Option<FrameId>;
+
+    /// Forgets a frame whose page was truncated, discarded or closed, or which is being retired.
+    fn remove(&self, frame: FrameId);
+
+    /// Sets the capacity. Every tracked frame is below `frames` when this is called.
+    fn resize(&self, frames: usize);
+}

@@ -1,0 +1,1 @@
+//! Reads block traces, drives a pool or a policy with them, and reports.
