@@ -1,5 +1,6 @@
 //! What the pool asks of an eviction policy.
 
+use super::PolicyStats;
 use crate::ids::{FrameId, PageKey};
 use crate::lane::Lane;
 
@@ -51,4 +52,7 @@ pub(crate) trait Replacer: Send + Sync {
 
     /// Sets the capacity. Every tracked frame is below `frames` when this is called.
     fn resize(&self, frames: usize);
+
+    /// Describes what the policy is doing.
+    fn stats(&self) -> PolicyStats;
 }

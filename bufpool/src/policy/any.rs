@@ -1,0 +1,75 @@
+//! The running form of whichever policy was asked for.
+
+use super::baselines::Locked;
+use super::chameleon::Chameleon;
+use super::description::Kind;
+use super::{Access, Claim, Policy, PolicyError, PolicyStats, Replacer};
+use crate::ids::FrameId;
+
+/// Leaves the policies room to number their ghosts beside the frames in 32 bits.
+pub(super) const MAX_FRAMES: usize = 1 << 30;
+
+/// An enum, not a trait object, so that Chameleon's `hit` inlines into the pool.
+#[expect(
+    clippy::large_enum_variant,
+    reason = "a box would put a load on the hit path"
+)]
+pub(crate) enum AnyReplacer {
+    Chameleon(Chameleon),
+    Locked(Locked),
+}
+
+macro_rules! dispatch {
+    ($any:ident.$($call:tt)+) => {
+        match $any {
+            Self::Chameleon(policy) => policy.$($call)+,
+            Self::Locked(policy) => policy.$($call)+,
+        }
+    };
+}
+
+impl AnyReplacer {
+    pub fn new(policy: &Policy, frames: usize, max_frames: usize) -> Result<Self, PolicyError> {
+        let max_frames = max_frames.max(frames);
+        if frames == 0 || max_frames > MAX_FRAMES {
+            return Err(PolicyError::capacity(if frames == 0 {
+                0
+            } else {
+                max_frames
+            }));
+        }
+        Ok(match &policy.kind {
+            Kind::Chameleon => Self::Chameleon(Chameleon::new(frames, max_frames)),
+            Kind::Baseline(baseline) => Self::Locked(Locked::new((baseline.build)(frames))),
+        })
+    }
+}
+
+impl Replacer for AnyReplacer {
+    #[inline]
+    fn hit(&self, frame: FrameId, access: Access) {
+        dispatch!(self.hit(frame, access));
+    }
+
+    #[inline]
+    fn insert(&self, frame: FrameId, access: Access, run_length: u32) {
+        dispatch!(self.insert(frame, access, run_length));
+    }
+
+    #[inline]
+    fn evict(&self, incoming: Access, claim: Claim<'_>) -> Option<FrameId> {
+        dispatch!(self.evict(incoming, claim))
+    }
+
+    fn remove(&self, frame: FrameId) {
+        dispatch!(self.remove(frame));
+    }
+
+    fn resize(&self, frames: usize) {
+        dispatch!(self.resize(frames));
+    }
+
+    fn stats(&self) -> PolicyStats {
+        dispatch!(self.stats())
+    }
+}
