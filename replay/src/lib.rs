@@ -1,1 +1,3 @@
 //! Reads block traces, drives a pool or a policy with them, and reports.
+
+pub mod trace;

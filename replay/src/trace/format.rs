@@ -1,0 +1,37 @@
+//! The names of the formats.
+
+use std::fmt;
+use std::str::FromStr;
+
+use super::Error;
+
+const NAMES: [&str; 3] = ["lis", "cloudphysics", "ids"];
+
+/// A trace format, parsed from one of [`Format::names`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Format(&'static str);
+
+impl Format {
+    /// The name of every format.
+    pub fn names() -> impl Iterator<Item = &'static str> {
+        NAMES.into_iter()
+    }
+}
+
+impl FromStr for Format {
+    type Err = Error;
+
+    fn from_str(name: &str) -> Result<Format, Error> {
+        let known = Format::names().find(|known| known.eq_ignore_ascii_case(name));
+        known.map(Format).ok_or_else(|| {
+            let names = Format::names().collect::<Vec<_>>().join(", ");
+            Error::Options(format!("unknown format `{name}`; the formats are {names}"))
+        })
+    }
+}
+
+impl fmt::Display for Format {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(self.0)
+    }
+}
