@@ -1,0 +1,123 @@
+//! The io_uring engine: a few rings, each of which any thread may submit to or reap.
+
+mod buffers;
+mod entry;
+mod files;
+mod queue;
+mod ring;
+mod watcher;
+
+use std::io;
+use std::path::Path;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+pub(crate) use files::FileSlot;
+
+use self::files::FileTable;
+use self::queue::RingQueue;
+use self::ring::Ring;
+use self::watcher::Watcher;
+use super::{Condition, Driver, EngineKind, Queue, queue_count};
+use crate::device::OsFile;
+use crate::{Device, OpenOptions, Request, Segment};
+
+pub(super) struct Uring {
+    queues: Arc<[RingQueue]>,
+    files: Arc<FileTable>,
+    watcher: Watcher,
+    /// Whether any memory is registered. Held while the registration changes.
+    has_buffers: Mutex<bool>,
+}
+
+impl Uring {
+    pub(super) fn start() -> io::Result<Self> {
+        let mut kernel_rings = vec![ring::create()?];
+        // Rings count against RLIMIT_MEMLOCK, and fewer will do.
+        kernel_rings.extend((1..queue_count()).map_while(|_| ring::create().ok()));
+        let opcodes = entry::Opcodes::probe(&kernel_rings[0])?;
+        let files = FileTable::new(&kernel_rings);
+        let queues: Arc<[RingQueue]> = kernel_rings
+            .into_iter()
+            .map(|kernel| RingQueue::new(Ring::new(kernel, opcodes, Arc::clone(&files))))
+            .collect();
+        let watcher = Watcher::new(Arc::clone(&queues))?;
+        Ok(Self {
+            queues,
+            files,
+            watcher,
+            has_buffers: Mutex::new(false),
+        })
+    }
+
+    fn ring_queue(&self, queue: Queue) -> &RingQueue {
+        &self.queues[queue.index(self.queues.len())]
+    }
+}
+
+impl Driver for Uring {
+    fn kind(&self) -> EngineKind {
+        EngineKind::IoUring
+    }
+
+    fn open(&self, path: &Path, options: &OpenOptions) -> io::Result<Device> {
+        let file = OsFile::open(path, options)?;
+        let slot = self.files.register(file.transfer_fd());
+        Ok(file.into_device(slot))
+    }
+
+    unsafe fn register_memory(&self, regions: &[Segment]) -> usize {
+        let rings: Vec<&Ring> = self.queues.iter().map(RingQueue::ring).collect();
+        let mut has_buffers = self.has_buffers.lock();
+        if *has_buffers {
+            buffers::unregister(&rings);
+        }
+        // SAFETY: the caller keeps the regions mapped.
+        let registered_bytes = unsafe { buffers::register(&rings, regions) };
+        *has_buffers = registered_bytes > 0;
+        registered_bytes
+    }
+
+    fn queue(&self) -> Queue {
+        Queue::of_this_thread(self.queues.len())
+    }
+
+    fn submit(&self, queue: Queue, requests: &mut Vec<Request>) {
+        self.ring_queue(queue).submit(requests);
+        self.watcher.stand_in_if_missing();
+    }
+
+    fn submit_and_wait(
+        &self,
+        queue: Queue,
+        requests: &mut Vec<Request>,
+        done: Condition<'_>,
+    ) -> bool {
+        let is_done = self.ring_queue(queue).submit_and_wait(requests, done);
+        self.watcher.stand_in_if_missing();
+        is_done
+    }
+
+    fn poll(&self, queue: Queue) {
+        self.ring_queue(queue).poll();
+    }
+
+    fn begin_watch(&self) {
+        self.watcher.begin();
+    }
+
+    fn end_watch(&self) {
+        self.watcher.end();
+    }
+
+    fn shutdown(&self) {
+        for queue in self.queues.iter() {
+            queue.ring().stop_admitting();
+            queue.drain();
+        }
+        self.watcher.stop();
+        // SAFETY: no regions are given.
+        unsafe { self.register_memory(&[]) };
+    }
+}
