@@ -35,6 +35,18 @@ impl Error {
         }
     }
 
+    pub(super) fn unreadable(file: &str, error: io::Error) -> Error {
+        match error.kind() {
+            io::ErrorKind::UnexpectedEof => {
+                Error::in_file(file, format!("the file is cut off ({error})"))
+            }
+            _ => Error::in_file(
+                file,
+                format!("cannot be read: {}", printable(&error.to_string())),
+            ),
+        }
+    }
+
     pub(super) fn at_line(file: &str, line: u64, message: impl Display) -> Error {
         Error::Input {
             file: file.into(),
@@ -42,4 +54,28 @@ impl Error {
             message: message.to_string(),
         }
     }
+}
+
+/// A piece of the input, made short and safe to print on a terminal.
+pub(super) fn quote(text: &[u8]) -> String {
+    const MAX_BYTES: usize = 100;
+    if text.is_empty() {
+        return "nothing".into();
+    }
+    let shown = String::from_utf8_lossy(&text[..text.len().min(MAX_BYTES)]);
+    let more = if text.len() > MAX_BYTES { "..." } else { "" };
+    format!("`{}{more}`", printable(&shown))
+}
+
+/// The text with its control characters escaped.
+pub(super) fn printable(text: &str) -> String {
+    let mut escaped = String::new();
+    for character in text.chars() {
+        if character.is_control() {
+            escaped.extend(character.escape_default());
+        } else {
+            escaped.push(character);
+        }
+    }
+    escaped
 }

@@ -3,9 +3,7 @@
 use std::fmt;
 use std::str::FromStr;
 
-use super::Error;
-
-const NAMES: [&str; 3] = ["lis", "cloudphysics", "ids"];
+use super::{Error, binary, text};
 
 /// A trace format, parsed from one of [`Format::names`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -14,7 +12,11 @@ pub struct Format(&'static str);
 impl Format {
     /// The name of every format.
     pub fn names() -> impl Iterator<Item = &'static str> {
-        NAMES.into_iter()
+        text::names().chain(binary::names())
+    }
+
+    pub(super) fn name(self) -> &'static str {
+        self.0
     }
 }
 

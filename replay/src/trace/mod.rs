@@ -16,15 +16,20 @@
 //! # Ok::<(), replay::trace::Error>(())
 //! ```
 
+mod binary;
 mod clock;
+mod container;
 mod error;
 mod format;
 mod options;
+mod record;
 mod recorder;
 mod request;
+mod scsi;
 mod spool;
 mod summary;
 mod text;
+mod volumes;
 
 use std::fs::File;
 use std::io::{self, Read};
@@ -54,11 +59,11 @@ impl Trace {
         let mut recorder = Recorder::new(options)?;
         for path in paths.iter().map(AsRef::as_ref) {
             if path == Path::new("-") {
-                read_stream("standard input", &mut io::stdin().lock(), &mut recorder)?;
+                container::read("standard input", &mut io::stdin().lock(), &mut recorder)?;
             } else {
                 let name = path.display().to_string();
                 let mut file = File::open(path).map_err(|error| Error::in_file(&name, error))?;
-                read_stream(&name, &mut file, &mut recorder)?;
+                container::read(&name, &mut file, &mut recorder)?;
             }
         }
         recorder.finish()
@@ -71,7 +76,7 @@ impl Trace {
         options: &Options,
     ) -> Result<Trace, Error> {
         let mut recorder = Recorder::new(options)?;
-        read_stream(name, &mut input, &mut recorder)?;
+        container::read(name, &mut input, &mut recorder)?;
         recorder.finish()
     }
 
@@ -82,10 +87,6 @@ impl Trace {
 
     /// Starts a pass over the requests. Passes are independent, and may run in parallel.
     pub fn requests(&self) -> Requests<'_> {
-        self.spool.requests()
+        self.spool.requests(self.summary.duration_ns.is_some())
     }
-}
-
-fn read_stream(name: &str, input: &mut dyn Read, recorder: &mut Recorder) -> Result<(), Error> {
-    text::read(name, input, recorder)
 }

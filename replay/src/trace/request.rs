@@ -31,7 +31,7 @@ pub struct Request {
     pub head_gap_bytes: u32,
     /// The bytes at the end of the last page that the request leaves alone.
     pub tail_gap_bytes: u32,
-    /// Time since the start of the trace, if the format has times. It never decreases, and
-    /// stray times are already taken out, so a paced replay can use it as it is.
+    /// Time since the first request; all requests of a trace have one, or none has. It never
+    /// decreases, and stray times are already taken out, so a paced replay can use it as it is.
     pub time_ns: Option<u64>,
 }

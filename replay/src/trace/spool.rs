@@ -60,7 +60,7 @@ impl Spool {
             self.put(request.head_gap_bytes.into());
             self.put(request.tail_gap_bytes.into());
         }
-        if let Some(time_ns) = request.time_ns {
+        if let Some(time_ns @ 1..) = request.time_ns {
             tag |= HAS_TIME;
             self.put(time_ns);
         }
@@ -88,10 +88,22 @@ impl Spool {
         Ok(())
     }
 
+    pub fn len_bytes(&self) -> u64 {
+        self.written_bytes + self.pending.len() as u64
+    }
+
+    /// Forgets what was pushed since `len_bytes` had this value.
+    pub fn truncate(&mut self, len_bytes: u64) {
+        self.written_bytes = self.written_bytes.min(len_bytes);
+        self.pending
+            .truncate((len_bytes - self.written_bytes) as usize);
+    }
+
     /// A pass over what has been flushed.
-    pub fn requests(&self) -> Requests<'_> {
+    pub fn requests(&self, with_times: bool) -> Requests<'_> {
         Requests {
             spool: self,
+            with_times,
             offset_bytes: 0,
             buffer: Vec::new(),
             position: 0,
@@ -103,6 +115,7 @@ impl Spool {
 #[derive(Debug)]
 pub struct Requests<'a> {
     spool: &'a Spool,
+    with_times: bool,
     offset_bytes: u64,
     buffer: Vec<u8>,
     position: usize,
@@ -165,7 +178,7 @@ impl Iterator for Requests<'_> {
             pages: self.number_if(tag & HAS_PAGES).unwrap_or(1),
             head_gap_bytes: self.number_if(tag & HAS_GAPS).unwrap_or(0) as u32,
             tail_gap_bytes: self.number_if(tag & HAS_GAPS).unwrap_or(0) as u32,
-            time_ns: self.number_if(tag & HAS_TIME),
+            time_ns: Some(self.number_if(tag & HAS_TIME).unwrap_or(0)).filter(|_| self.with_times),
         }))
     }
 }
