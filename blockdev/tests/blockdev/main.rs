@@ -1,0 +1,8 @@
+//! Tests of the public API, on every engine.
+
+mod concurrency;
+mod devices;
+mod machines;
+mod simulated;
+mod support;
+mod transfers;
