@@ -187,7 +187,7 @@ impl Request {
             }
             Ok(bytes) => self.record_short(bytes),
             Err(error) => match error.raw_os_error() {
-                // When a thread exits, io_uring fails its queued work with ECANCELED, and work that
+                // When a thread exits, io_uring may fail its queued work with ECANCELED, and fails what
                 // it would have issued again on that thread with EFAULT.
                 Some(libc::EINTR | libc::EAGAIN | libc::ECANCELED | libc::EFAULT) => {
                     self.stall(error)
@@ -288,5 +288,54 @@ impl fmt::Debug for Request {
             .field("offset_bytes", &self.offset_bytes)
             .field("remaining_bytes", &self.remaining_bytes)
             .finish_non_exhaustive()
+    }
+}
+
+#[cfg(all(test, feature = "sim"))]
+mod tests {
+    use super::*;
+    use crate::{OpenOptions, sim::Disk};
+
+    /// Gives a write the same result again and again: how many attempts it made, and how it ended.
+    fn attempts_given(result: impl Fn() -> io::Result<usize>) -> (u32, io::Result<usize>) {
+        let device = Disk::new(0)
+            .open("data".as_ref(), &OpenOptions::new().create(true))
+            .unwrap();
+        let segments = vec![Segment {
+            start: std::ptr::null_mut(),
+            len: 4096,
+        }];
+        // SAFETY: the request is never submitted.
+        let mut request =
+            unsafe { Request::new(device, Direction::Write, 0, segments, Box::new(drop)) };
+        let finish = |attempts| match request.record(result()) {
+            Progress::Finished(outcome) => Some((attempts, outcome)),
+            Progress::Unfinished => None,
+        };
+        (1..=2 * MAX_STALLS).find_map(finish).unwrap()
+    }
+
+    #[test]
+    fn only_transient_errors_are_retried_and_not_for_ever() {
+        let transient = [libc::EINTR, libc::EAGAIN, libc::ECANCELED, libc::EFAULT];
+        for (code, expected) in transient
+            .map(|code| (code, MAX_STALLS))
+            .into_iter()
+            .chain([(libc::EIO, 1)])
+        {
+            let (attempts, outcome) = attempts_given(|| Err(io::Error::from_raw_os_error(code)));
+            assert_eq!(
+                (attempts, outcome.unwrap_err().raw_os_error()),
+                (expected, Some(code))
+            );
+        }
+    }
+
+    #[test]
+    fn only_whole_sectors_count_as_progress() {
+        assert!(attempts_given(|| Ok(0)).1.is_err());
+        assert!(attempts_given(|| Ok(511)).1.is_err());
+        let (attempts, outcome) = attempts_given(|| Ok(700));
+        assert_eq!((attempts, outcome.unwrap()), (8, 4096));
     }
 }

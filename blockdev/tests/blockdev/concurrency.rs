@@ -69,6 +69,43 @@ fn many_threads_share_one_queue() {
 }
 
 #[test]
+fn a_leader_that_is_leaving_runs_what_was_left_to_it() {
+    let Some(engine) = uring() else { return };
+    let scratch = Scratch::new(0);
+    let (device, queue) = (scratch.open(&engine), engine.queue());
+    // An empty read is ready as soon as it is submitted.
+    let empty_read = |done: Box<dyn FnOnce() + Send>| {
+        vec![request(&device, Read, 0, Buffer::zeroed(0), |_, _| done())]
+    };
+    let meeting = Arc::new(std::sync::Barrier::new(2));
+    let (first_ran, second_ran) = (
+        Arc::new(AtomicBool::new(false)),
+        Arc::new(AtomicBool::new(false)),
+    );
+    let (leader, first_flag, second_flag) = (
+        Arc::clone(&meeting),
+        Arc::clone(&first_ran),
+        Arc::clone(&second_ran),
+    );
+    let mut first = empty_read(Box::new(move || {
+        leader.wait();
+        leader.wait();
+        first_flag.store(true, SeqCst);
+    }));
+    thread::scope(|scope| {
+        scope.spawn(|| engine.submit_and_wait(queue, &mut first, &|| first_ran.load(SeqCst)));
+        meeting.wait();
+        engine.submit(
+            queue,
+            &mut empty_read(Box::new(move || second_flag.store(true, SeqCst))),
+        );
+        engine.poll(queue);
+        meeting.wait();
+    });
+    assert!(second_ran.load(SeqCst));
+}
+
+#[test]
 fn a_watch_covers_requests_from_before_and_after_on_every_queue() {
     for engine in real_engines() {
         let scratch = Scratch::new(8 * BLOCK);
@@ -89,7 +126,7 @@ fn a_watch_covers_requests_from_before_and_after_on_every_queue() {
 fn requests_outlive_the_thread_that_submitted_them() {
     const BLOCKS: usize = 200;
     for engine in real_engines() {
-        // Buffered and extending writes queue for the kernel's workers, which exit with the thread.
+        // Buffered and extending writes queue for the kernel's workers, which belong to the thread.
         for direct in [DirectIo::Off, DirectIo::Prefer].repeat(3) {
             let scratch = Scratch::new(0);
             let device = engine
