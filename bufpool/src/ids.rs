@@ -25,6 +25,9 @@ impl PageKey {
     /// Page numbers are below this: 128 PiB of the smallest pages.
     pub const PAGE_LIMIT: u64 = 1 << Self::PAGE_BITS;
 
+    /// The key of a frame with no page. No file is given the id in it.
+    pub const NONE: Self = Self(u64::MAX);
+
     #[inline]
     pub fn new(file: FileId, page: u64) -> Self {
         debug_assert!(page < Self::PAGE_LIMIT);
@@ -40,4 +43,11 @@ impl PageKey {
     pub fn page(self) -> u64 {
         self.0 & (Self::PAGE_LIMIT - 1)
     }
+}
+
+/// A page and the frame that it was last seen in. Lists of these are hints, checked when used.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Resident {
+    pub key: PageKey,
+    pub frame: FrameId,
 }

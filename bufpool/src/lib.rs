@@ -1,6 +1,72 @@
 //! A buffer pool for storage engines.
+//!
+//! A [`Pool`] keeps the pages of any number of [`File`]s in memory. A guard gives a page's bytes in
+//! place, with no copy and no pool-wide lock. Misses go through io_uring, and
+//! [`flush`](File::flush) makes what was written durable.
+//!
+//! ```
+//! use bufpool::{FileOptions, Pool};
+//!
+//! # fn main() -> Result<(), Box<dyn std::error::Error>> {
+//! # let folder = tempfile::tempdir()?;
+//! # let path = folder.path().join("data.db");
+//! let pool = Pool::builder().memory(16 << 20).build()?;
+//! let file = pool.open(path, FileOptions::new().create(true))?;
+//! file.set_page_count(1_000)?;
+//!
+//! file.write(7)?[..5].copy_from_slice(b"hello");
+//! assert_eq!(&file.read(7)?[..5], b"hello");
+//!
+//! file.close()?;
+//! # Ok(()) }
+//! ```
+//!
+//! Guards are reader-writer locks on pages, and deadlock as such locks do. Take them in one order,
+//! or with the `try_` forms, and drop your own before you flush, truncate, discard, resize or close.
+//!
+//! # Features
+//!
+//! | Feature | Adds |
+//! |---|---|
+//! | `baselines` | Other eviction policies, and the selector that switches between them |
+//! | `redb` | `RedbBackend`, which runs redb on a pool |
+//! | `sim` | `sim`, a seeded in-memory disk that fails on demand |
 
+mod arena;
+mod builder;
+mod checksum;
+mod error;
+mod event;
+mod file;
+mod frame;
+mod guard;
 mod ids;
 mod lane;
+mod miss;
+mod optimistic;
 pub mod policy;
+mod pool;
+#[cfg(feature = "redb")]
+mod redb;
+mod resize;
+mod shared;
+mod stats;
+mod stream;
 mod sync;
+mod table;
+mod writeback;
+
+#[cfg(feature = "sim")]
+pub use blockdev::sim;
+pub use blockdev::{DirectIo, EngineKind};
+pub use builder::PoolBuilder;
+pub use error::{Error, ErrorKind, Result};
+pub use file::{File, FileOptions, WarmStart};
+pub use guard::{ReadGuard, Upgrade, WriteGuard};
+pub use optimistic::PageView;
+pub use pool::Pool;
+pub use stats::Stats;
+pub use stream::PageStream;
+
+#[cfg(feature = "redb")]
+pub use self::redb::RedbBackend;

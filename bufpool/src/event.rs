@@ -1,0 +1,103 @@
+//! Waiting for something to change, for threads and tasks alike.
+
+use std::sync::Arc;
+use std::task::{Wake, Waker};
+
+use crate::sync::{AtomicBool, Mutex, Ordering::SeqCst, thread};
+
+/// An event count. A waiter calls `listen`, checks its condition, and only then sleeps on the
+/// ticket, so no notification is lost. With no listener, `notify` is one load.
+#[derive(Default)]
+pub(crate) struct Event {
+    has_listeners: AtomicBool,
+    round: Mutex<Round>,
+}
+
+#[derive(Default)]
+struct Round {
+    number: u64,
+    wakers: Vec<Waker>,
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct Ticket(u64);
+
+impl Event {
+    pub fn listen(&self) -> Ticket {
+        let round = self.round.lock();
+        self.has_listeners.store(true, SeqCst);
+        Ticket(round.number)
+    }
+
+    /// Arranges a wake-up, unless there has been a notification since the ticket was taken.
+    pub fn register(&self, ticket: Ticket, waker: &Waker) -> bool {
+        let mut round = self.round.lock();
+        let current = round.number == ticket.0;
+        if current && !round.wakers.iter().any(|known| known.will_wake(waker)) {
+            round.wakers.push(waker.clone());
+        }
+        current
+    }
+
+    pub fn wait(&self, ticket: Ticket) {
+        park_thread(|waker| self.register(ticket, waker));
+    }
+
+    /// Blocks until `attempt` gives a value.
+    pub fn wait_for<T>(&self, mut attempt: impl FnMut() -> Option<T>) -> T {
+        let mut ticket = None;
+        loop {
+            if let Some(value) = attempt() {
+                return value;
+            }
+            match ticket.take() {
+                Some(ticket) => self.wait(ticket),
+                None => ticket = Some(self.listen()),
+            }
+        }
+    }
+
+    /// The change must have been made under a lock or with a `SeqCst` write.
+    #[inline]
+    pub fn notify(&self) {
+        if self.has_listeners.load(SeqCst) {
+            self.wake_all();
+        }
+    }
+
+    #[cold]
+    fn wake_all(&self) {
+        let wakers = {
+            let mut round = self.round.lock();
+            self.has_listeners.store(false, SeqCst);
+            round.number += 1;
+            std::mem::take(&mut round.wakers)
+        };
+        wakers.into_iter().for_each(Waker::wake);
+    }
+}
+
+/// Hands `register` a waker for this thread, and sleeps until it is woken if `register` took it.
+pub(crate) fn park_thread(register: impl FnOnce(&Waker) -> bool) {
+    let sleeper = Arc::new(Sleeper {
+        thread: thread::current(),
+        woken: AtomicBool::new(false),
+    });
+    if register(&Waker::from(sleeper.clone())) {
+        while !sleeper.woken.load(SeqCst) {
+            thread::park();
+        }
+    }
+}
+
+struct Sleeper {
+    thread: thread::Thread,
+    woken: AtomicBool,
+}
+
+impl Wake for Sleeper {
+    fn wake(self: Arc<Self>) {
+        self.woken.store(true, SeqCst);
+        self.thread.unpark();
+    }
+}

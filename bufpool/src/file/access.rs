@@ -1,0 +1,219 @@
+//! Getting at a page. The hit path is here; everything slower is in `miss`.
+
+use super::File;
+use crate::error::Result;
+use crate::frame::state::{
+    CROWDED, EXCLUSIVE, LATCHED, LOADING, OVERDUE, UNTRACKED, WRITER_WAITING,
+};
+use crate::frame::{Standing, State};
+use crate::guard::{ReadGuard, WriteGuard};
+use crate::ids::{FrameId, PageKey};
+use crate::lane::Lane;
+use crate::miss::{Acquisition, Intent};
+use crate::policy::{Access, Replacer};
+use crate::stats::Counter;
+
+impl File {
+    /// Shared access to a page, read from the device if it is not resident.
+    #[inline]
+    pub fn read(&self, page: u64) -> Result<ReadGuard<'_>> {
+        match self.read_hit(page) {
+            Some(guard) => Ok(guard),
+            None => self.read_slowly(page, false),
+        }
+    }
+
+    /// Exclusive access to a page, read from the device if it is not resident.
+    #[inline]
+    pub fn write(&self, page: u64) -> Result<WriteGuard<'_>> {
+        self.admit_writer(self.latch_exclusively(page, Intent::Write)?)
+    }
+
+    /// Exclusive access to a page whose old contents are not wanted. It is filled with zeros, and
+    /// never read from the device.
+    pub fn overwrite(&self, page: u64) -> Result<WriteGuard<'_>> {
+        self.admit_overwriter(self.latch_exclusively(page, Intent::Overwrite)?)
+    }
+
+    /// Like [`read`](Self::read), but gives `None` rather than wait for the device or a writer.
+    pub fn try_read(&self, page: u64) -> Result<Option<ReadGuard<'_>>> {
+        match self.read_hit(page) {
+            Some(guard) => Ok(Some(guard)),
+            None => Ok(Acquisition::new(self, page, Intent::Read)?
+                .if_free()?
+                .map(Into::into)),
+        }
+    }
+
+    /// Like [`write`](Self::write), but gives `None` rather than wait for the device or a guard.
+    pub fn try_write(&self, page: u64) -> Result<Option<WriteGuard<'_>>> {
+        let latch = Acquisition::new(self, page, Intent::Write)?.if_free()?;
+        latch
+            .map(|latch| self.admit_writer(latch.into()))
+            .transpose()
+    }
+
+    /// Shared access to a page if it is resident, for looking without being seen: neither the
+    /// eviction policy nor the statistics hear of it. Waits for a writer, but never for the device.
+    pub fn read_if_resident(&self, page: u64) -> Result<Option<ReadGuard<'_>>> {
+        Ok(Acquisition::new(self, page, Intent::Peek)?
+            .if_resident()?
+            .map(Into::into))
+    }
+
+    /// Whether the page is in memory at this moment.
+    pub fn is_resident(&self, page: u64) -> bool {
+        let found = self
+            .key(page)
+            .and_then(|key| self.shared.table.find(&self.shared.frames, key));
+        found.is_some_and(|(_, state)| !state.has(LOADING))
+    }
+
+    /// Like [`read`](Self::read), but yields to the executor rather than block on the device or a
+    /// latch. Works on any executor, and may be dropped at any point.
+    pub async fn read_async(&self, page: u64) -> Result<ReadGuard<'_>> {
+        match self.read_hit(page) {
+            Some(guard) => Ok(guard),
+            None => Ok(Acquisition::new(self, page, Intent::Read)?
+                .future()
+                .await?
+                .into()),
+        }
+    }
+
+    /// The async form of [`write`](Self::write).
+    pub async fn write_async(&self, page: u64) -> Result<WriteGuard<'_>> {
+        self.admit_writer(self.latch_async(page, Intent::Write).await?)
+    }
+
+    /// The async form of [`overwrite`](Self::overwrite).
+    pub async fn overwrite_async(&self, page: u64) -> Result<WriteGuard<'_>> {
+        self.admit_overwriter(self.latch_async(page, Intent::Overwrite).await?)
+    }
+
+    async fn latch_async(&self, page: u64, intent: Intent) -> Result<WriteGuard<'_>> {
+        match self.write_hit(page) {
+            Some(guard) => Ok(guard),
+            None => Ok(Acquisition::new(self, page, intent)?.future().await?.into()),
+        }
+    }
+
+    #[inline]
+    pub(crate) fn key(&self, page: u64) -> Option<PageKey> {
+        (page < PageKey::PAGE_LIMIT).then(|| PageKey::new(self.id, page))
+    }
+
+    /// Finds a page with no lock. The state is the one to latch from.
+    #[inline]
+    pub(crate) fn look_up(&self, page: u64) -> Option<(PageKey, FrameId, State)> {
+        let (shared, key) = (&*self.shared, self.key(page)?);
+        let (frame, state) = shared.table.hint(&shared.frames, key)?;
+        shared.arena.prefetch(frame.index());
+        Some((key, frame, state))
+    }
+
+    #[inline]
+    pub(crate) fn read_hit(&self, page: u64) -> Option<ReadGuard<'_>> {
+        let (key, frame, state) = self.look_up(page)?;
+        if state.has(EXCLUSIVE | WRITER_WAITING | CROWDED | UNTRACKED)
+            || !self.shared.frames[frame].replace(state, state.with_reader())
+        {
+            return None;
+        }
+        self.note_use(frame, key, Standing::Tracked, false);
+        // SAFETY: the exchange added a reader.
+        Some(unsafe { ReadGuard::new(self, frame) })
+    }
+
+    #[inline]
+    fn write_hit(&self, page: u64) -> Option<WriteGuard<'_>> {
+        let (key, frame, state) = self.look_up(page)?;
+        if state.has(LATCHED | OVERDUE | UNTRACKED)
+            || !self.shared.frames[frame].replace(state, state.with(EXCLUSIVE))
+        {
+            return None;
+        }
+        self.note_use(frame, key, Standing::Tracked, false);
+        // SAFETY: the exchange took the exclusive latch.
+        Some(unsafe { WriteGuard::new(self, frame) })
+    }
+
+    /// A stream with more pages to come does its own looking ahead.
+    #[inline(never)]
+    pub(crate) fn read_slowly(&self, page: u64, mid_stream: bool) -> Result<ReadGuard<'_>> {
+        let intent = if mid_stream {
+            Intent::ReadMidStream
+        } else {
+            Intent::Read
+        };
+        Ok(Acquisition::new(self, page, intent)?.block()?.into())
+    }
+
+    #[inline(never)]
+    fn write_slowly(&self, page: u64, intent: Intent) -> Result<WriteGuard<'_>> {
+        Ok(Acquisition::new(self, page, intent)?.block()?.into())
+    }
+
+    #[inline]
+    pub(super) fn latch_exclusively(&self, page: u64, intent: Intent) -> Result<WriteGuard<'_>> {
+        match self.write_hit(page) {
+            Some(guard) => Ok(guard),
+            None => self.write_slowly(page, intent),
+        }
+    }
+
+    /// Checked under the latch, so that a close either refuses this write or waits for it. A page
+    /// that an overwrite has just made has passed that check, and cannot be taken back.
+    #[inline]
+    pub(super) fn check_writer(&self, guard: &WriteGuard<'_>) -> Result<()> {
+        if guard.is_modified() {
+            return Ok(());
+        }
+        self.open()
+            .check_writable()
+            .map_err(|error| error.on_page(guard.page()))
+    }
+
+    #[inline]
+    fn admit_writer<'a>(&'a self, mut guard: WriteGuard<'a>) -> Result<WriteGuard<'a>> {
+        self.check_writer(&guard)?;
+        guard.complete_last_page();
+        Ok(guard)
+    }
+
+    fn admit_overwriter<'a>(&'a self, guard: WriteGuard<'a>) -> Result<WriteGuard<'a>> {
+        let just_made = guard.is_modified();
+        let mut guard = self.admit_writer(guard)?;
+        if !just_made {
+            guard.fill(0);
+        }
+        Ok(guard)
+    }
+
+    #[inline]
+    pub(crate) fn access(&self, key: PageKey) -> Access {
+        Access {
+            key,
+            hint: self.hint,
+            lane: Lane::current(),
+        }
+    }
+
+    /// Counts an access and tells the policy. `standing` is what the frame's was before it.
+    #[inline]
+    pub(crate) fn note_use(
+        &self,
+        frame: FrameId,
+        key: PageKey,
+        standing: Standing,
+        read_ahead: bool,
+    ) {
+        let access = self.access(key);
+        if standing == Standing::Tracked {
+            self.shared.counters.add_in(access.lane, Counter::Hits, 1);
+            self.shared.policy.hit(frame, access);
+        } else {
+            self.adopt(frame, access, standing, read_ahead);
+        }
+    }
+}

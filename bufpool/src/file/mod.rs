@@ -1,0 +1,165 @@
+//! The handle to a file in a pool.
+
+mod access;
+mod bytes;
+mod closing;
+mod extent;
+mod open_file;
+mod options;
+mod registry;
+mod seize;
+mod warm_start;
+
+use std::fmt;
+use std::ops::Range;
+use std::path::Path;
+use std::ptr::NonNull;
+use std::sync::Arc;
+
+pub(crate) use open_file::OpenFile;
+pub use options::FileOptions;
+pub(crate) use options::WriteAheadHook;
+pub(crate) use registry::Registry;
+pub use warm_start::WarmStart;
+
+use crate::error::Result;
+use crate::ids::{FileId, FrameId};
+use crate::policy::Hint;
+use crate::pool::Pool;
+use crate::shared::Shared;
+
+/// A file or block device, seen through a pool as numbered pages.
+///
+/// Clones are handles to the same file. Dropping the last one flushes and closes it as well as it
+/// can; [`close`](Self::close) reports errors.
+#[derive(Clone)]
+pub struct File {
+    // Copies of what a hit needs, so that it follows one pointer and not three.
+    pub(crate) shared: Arc<Shared>,
+    id: FileId,
+    page_len: usize,
+    hint: Hint,
+    owner: Arc<Owner>,
+}
+
+/// Requests hold the open file too. This is what only users hold, so its drop can wait for them.
+struct Owner {
+    file: Arc<OpenFile>,
+    _pool: Pool,
+}
+
+impl File {
+    pub(crate) fn new(pool: Pool, file: Arc<OpenFile>) -> Self {
+        Self {
+            shared: file.shared.clone(),
+            id: file.id,
+            page_len: file.page_len(),
+            hint: Hint::Normal,
+            owner: Arc::new(Owner { file, _pool: pool }),
+        }
+    }
+
+    /// Another handle to this file, whose accesses all carry `hint` to the eviction policy.
+    #[must_use]
+    pub fn with_hint(&self, hint: Hint) -> Self {
+        Self {
+            hint,
+            ..self.clone()
+        }
+    }
+
+    /// The path that the file was opened by.
+    pub fn path(&self) -> &Path {
+        &self.open().path
+    }
+
+    /// Whether transfers bypass the kernel's cache with `O_DIRECT`.
+    pub fn is_direct(&self) -> bool {
+        self.open().device.is_direct()
+    }
+
+    /// The length of a guard: the pool's page size, less 8 bytes with checksums.
+    pub fn page_len(&self) -> usize {
+        self.page_len
+    }
+
+    /// How many pages the file has. A last page that is partly there counts, and reads as if
+    /// filled with zeros.
+    pub fn page_count(&self) -> u64 {
+        self.open().page_count()
+    }
+
+    /// Grows or truncates the file. New pages read as zeros.
+    ///
+    /// Truncating waits for guards on the pages that go, so the caller must hold none of those.
+    /// The new length is durable after the next flush.
+    pub fn set_page_count(&self, pages: u64) -> Result<()> {
+        self.open().set_size(self.open().size_of_pages(pages)?)
+    }
+
+    /// Throws pages away, changed or not, and frees their space where the device can. They read as
+    /// zeros afterwards, durably after the next flush.
+    ///
+    /// Waits for guards on those pages, so the caller must hold none of them.
+    pub fn discard(&self, pages: Range<u64>) -> Result<()> {
+        self.open().discard(pages)
+    }
+
+    /// Makes every write that was released before this call durable, with the file's length.
+    ///
+    /// Readers and writers carry on meanwhile. It waits for a write guard on a page that has
+    /// earlier changes, so the caller must hold no write guard on this file.
+    ///
+    /// A write that failed in the background since the last flush is tried again, and reported
+    /// here once whether or not that worked.
+    pub fn flush(&self) -> Result<()> {
+        self.open().flush()
+    }
+
+    /// The oldest number given to [`set_lsn`](crate::WriteGuard::set_lsn) whose change is not yet
+    /// durable. Recovery needs no log record before it. With `None`, it needs none whose `set_lsn`
+    /// returned before this call.
+    pub fn oldest_unflushed_lsn(&self) -> Option<u64> {
+        self.open().oldest_unflushed_lsn()
+    }
+
+    /// Flushes the file, frees its frames and releases its lock. Other handles to it then fail
+    /// with [`Closed`](crate::ErrorKind::Closed), once their guards, which this waits for, are gone.
+    ///
+    /// If pages cannot be written and there are other handles, the file stays open, so that they
+    /// can try again. A poisoned file is always closed.
+    pub fn close(self) -> Result<()> {
+        let file = self.owner.file.clone();
+        match Arc::try_unwrap(self.owner) {
+            Ok(_last) => file.close_last_handle(),
+            // Held until the end, so that the pool outlives the closing.
+            Err(_one_of_several) => file.close(),
+        }
+    }
+
+    #[inline]
+    pub(crate) fn open(&self) -> &Arc<OpenFile> {
+        &self.owner.file
+    }
+
+    #[inline]
+    pub(crate) fn bytes_of(&self, frame: FrameId) -> NonNull<[u8]> {
+        NonNull::slice_from_raw_parts(self.shared.arena.slot(frame.index()), self.page_len)
+    }
+}
+
+impl Drop for Owner {
+    fn drop(&mut self) {
+        // There is nobody to tell. Those who want to know call `close`.
+        let _ = self.file.close_last_handle();
+    }
+}
+
+impl fmt::Debug for File {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("File")
+            .field("path", &self.path())
+            .field("pages", &self.page_count())
+            .finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,161 @@
+//! Saving which pages are resident, and reading them back after a restart.
+
+use std::io::{self, Write};
+use std::path::Path;
+use std::{fs, ops::Range};
+
+use xxhash_rust::xxh3::xxh3_64;
+
+use super::File;
+use crate::error::{Error, ErrorKind, Result};
+use crate::frame::Standing;
+
+const MAGIC: &[u8; 8] = b"CHAMWARM";
+const VERSION: u64 = 1;
+/// Magic, version, page size and the data file's identity.
+const HEADER_WORDS: usize = 4;
+/// Pages in flight while loading: deep enough to keep a disk busy on scattered pages.
+const LOAD_DEPTH: usize = 512;
+
+/// The outcome of [`File::warm_start`].
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+#[must_use]
+pub enum WarmStart {
+    /// The list was good.
+    #[non_exhaustive]
+    Loaded {
+        /// How many of its pages are now resident.
+        pages: usize,
+    },
+    /// The list was missing, stale or damaged, and nothing was read.
+    #[non_exhaustive]
+    Ignored {
+        /// Which, in words.
+        reason: String,
+    },
+}
+
+impl File {
+    /// Saves the numbers of this file's resident pages to `list`, for [`warm_start`](Self::warm_start),
+    /// and returns how many there are. Replaces an earlier list, but no other kind of file.
+    pub fn save_warm_list(&self, list: impl AsRef<Path>) -> Result<usize> {
+        let (list, file) = (list.as_ref(), self.open());
+        file.check_usable()?;
+        let mut pages: Vec<u64> = file
+            .residents(&(0..file.page_count()))
+            .into_iter()
+            .filter(|page| self.shared.frames[page.frame].state().standing() != Standing::Guessed)
+            .map(|page| page.key.page())
+            .collect();
+        pages.sort_unstable();
+        pages.dedup();
+        let words = self.warm_header().into_iter().chain(pages.iter().copied());
+        let mut bytes: Vec<u8> = words.flat_map(u64::to_le_bytes).collect();
+        bytes.extend(xxh3_64(&bytes).to_le_bytes());
+        replace_list(list, &bytes)
+            .map_err(|cause| Error::io("cannot save the warm list", cause).in_file(list))?;
+        Ok(pages.len())
+    }
+
+    /// Reads the pages of a saved list, in sorted and merged batches, as far as the pool has room
+    /// for them. They count as misses. A page that fails its checksum is left out.
+    pub fn warm_start(&self, list: impl AsRef<Path>) -> Result<WarmStart> {
+        self.open().check_usable()?;
+        let list = list.as_ref();
+        let parsed = read_list(list)
+            .map_err(|cause| cause.to_string())
+            .and_then(|bytes| self.parse_warm_list(&bytes, 0..self.page_count()));
+        let mut listed = match parsed {
+            Ok(pages) => pages,
+            Err(reason) => {
+                return Ok(WarmStart::Ignored {
+                    reason: format!("{}: {reason}", list.display()),
+                });
+            }
+        };
+        let mut room = self.shared.free_frame_count();
+        listed.retain(|&page| {
+            self.is_resident(page) || room.checked_sub(1).map(|left| room = left).is_some()
+        });
+        let mut pages = 0;
+        for page in self.stream(listed).depth(LOAD_DEPTH) {
+            match page {
+                Ok(_) => pages += 1,
+                Err(error) if error.kind() == ErrorKind::Corrupt => {}
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(WarmStart::Loaded { pages })
+    }
+
+    fn warm_header(&self) -> [u64; HEADER_WORDS] {
+        let file = self.open();
+        [
+            u64::from_le_bytes(*MAGIC),
+            VERSION,
+            file.page_size(),
+            file.device.identity(),
+        ]
+    }
+
+    fn parse_warm_list(&self, bytes: &[u8], valid: Range<u64>) -> Result<Vec<u64>, String> {
+        let (chunks, rest) = bytes.as_chunks::<8>();
+        let words: Vec<u64> = chunks.iter().copied().map(u64::from_le_bytes).collect();
+        let [_, _, own_page_size, own_identity] = self.warm_header();
+        let [_, version, page_size, identity, ref pages @ .., checksum] = words[..] else {
+            return Err("the list is cut short".into());
+        };
+        if version != VERSION {
+            Err(format!(
+                "the list has format version {version}, and this release reads {VERSION}"
+            ))
+        } else if !rest.is_empty() || xxh3_64(&bytes[..bytes.len() - 8]) != checksum {
+            Err("the list is damaged: its checksum does not match".into())
+        } else if page_size != own_page_size {
+            Err(format!(
+                "the list is stale: it is for pages of {page_size} bytes"
+            ))
+        } else if identity != own_identity {
+            Err("the list is stale: it was saved for another file".into())
+        } else if !pages.iter().all(|page| valid.contains(page)) {
+            Err("the list is stale: it names pages past the end of the file".into())
+        } else {
+            Ok(pages.to_vec())
+        }
+    }
+}
+
+/// Looks at the magic number first, so that a wrong path does not load a whole database.
+fn read_list(path: &Path) -> io::Result<Vec<u8>> {
+    let (mut file, mut bytes) = open_list(path)?;
+    io::Read::read_to_end(&mut file, &mut bytes)?;
+    Ok(bytes)
+}
+
+fn open_list(path: &Path) -> io::Result<(fs::File, Vec<u8>)> {
+    use io::Read;
+    let (file, mut start) = (fs::File::open(path)?, Vec::new());
+    (&file).take(MAGIC.len() as u64).read_to_end(&mut start)?;
+    if !MAGIC.starts_with(&start) {
+        return Err(io::Error::new(
+            io::ErrorKind::InvalidData,
+            "this file is not a warm list",
+        ));
+    }
+    Ok((file, start))
+}
+
+fn replace_list(path: &Path, bytes: &[u8]) -> io::Result<()> {
+    match open_list(path) {
+        Err(error) if error.kind() != io::ErrorKind::NotFound => return Err(error),
+        _ => {}
+    }
+    let partial = path.with_added_extension("partial");
+    let mut file = fs::File::create(&partial)?;
+    let saved = file
+        .write_all(bytes)
+        .and_then(|()| file.sync_data())
+        .and_then(|()| fs::rename(&partial, path));
+    saved.inspect_err(|_| drop(fs::remove_file(&partial)))
+}

@@ -1,0 +1,227 @@
+//! Finding a frame for a page that is not resident.
+
+use crate::error::{Error, ErrorKind};
+use crate::event::Ticket;
+use crate::frame::state::{DIRTY, INTERNAL, LATCHED, WRITING};
+use crate::frame::{Standing, State};
+use crate::ids::{FrameId, Resident};
+use crate::policy::{Access, Replacer};
+use crate::shared::Shared;
+use crate::stats::Counter;
+use crate::sync::thread;
+
+/// Victims of one file may fail while another file's would not, so a miss tries a few batches.
+const MOST_FAILED_WASHES: u64 = 3;
+/// A search is no snapshot: in a small pool it can meet one moving guard in several frames. So it
+/// is repeated until it has looked at about this many.
+const FRAMES_TO_CONFIRM_PINNED: usize = 256;
+
+pub(super) enum Shortage {
+    /// Dirty victims must be written first.
+    Wash(Ticket),
+    /// Transfers in flight will leave a frame.
+    Busy(Ticket),
+    Failed(Error),
+}
+
+/// The laundry's count of failures when a miss first had to wait for it.
+#[derive(Default)]
+pub(super) struct WashFailures(Option<u64>);
+
+enum Search {
+    Found(FrameId),
+    Dirty(Resident),
+    Busy,
+    /// A frame changed while it was being claimed.
+    Again,
+    AllPinned {
+        guards: usize,
+    },
+}
+
+impl Shared {
+    /// A claimed, empty frame, or why there is none. Never blocks. `standing` says who asks.
+    pub(super) fn allocate(
+        &self,
+        access: Access,
+        standing: Standing,
+        failures: &mut WashFailures,
+    ) -> Result<FrameId, Shortage> {
+        if let Some(frame) = self.try_allocate(access) {
+            return Ok(frame);
+        }
+        let mut frames_seen_pinned = 0;
+        loop {
+            let ticket = self.room.listen();
+            if let Some(frame) = self.try_allocate(access) {
+                return Ok(frame);
+            }
+            let failed = self.laundry.failures();
+            let writes_fail = failed - *failures.0.get_or_insert(failed) >= MOST_FAILED_WASHES;
+            if self.laundry.has_dirty_pages() && !writes_fail {
+                return Err(Shortage::Wash(ticket));
+            }
+            match self.search_all_frames(standing) {
+                Search::Found(frame) => return Ok(frame),
+                Search::Dirty(page) => match self.laundry.last_error().filter(|_| writes_fail) {
+                    Some(error) => return Err(Shortage::Failed(error)),
+                    None => self.doom_if_idle(page),
+                },
+                Search::Again => {}
+                Search::Busy => return Err(Shortage::Busy(ticket)),
+                Search::AllPinned { guards } => {
+                    let frames = self.frame_count();
+                    if frames_seen_pinned >= FRAMES_TO_CONFIRM_PINNED {
+                        let message = format!("all {frames} frames are pinned, by {guards} guards");
+                        let kind = ErrorKind::AllFramesPinned { frames, guards };
+                        return Err(Shortage::Failed(Error::new(kind, message)));
+                    }
+                    frames_seen_pinned += frames;
+                    thread::yield_now();
+                }
+            }
+        }
+    }
+
+    /// A claimed, empty frame, if one is at hand.
+    pub(super) fn try_allocate(&self, access: Access) -> Option<FrameId> {
+        let spare = self
+            .take_unwanted(&self.spares.expired)
+            .or_else(|| self.take_free_frame());
+        spare.or_else(|| self.take_victim(access))
+    }
+
+    /// The policy chooses with no regard to dirtiness. A dirty victim goes to the laundry, and a
+    /// frame that has come back from there is used in its place.
+    fn take_victim(&self, access: Access) -> Option<FrameId> {
+        let take_washed = || self.take_unwanted(&self.laundry.washed);
+        loop {
+            if self.laundry.is_full(self.frame_count()) || self.laundry.is_idle(access.lane) {
+                if let Some(frame) = take_washed() {
+                    return Some(frame);
+                }
+                if self.laundry.is_full(self.frame_count()) {
+                    return None;
+                }
+            }
+            let victim = self.policy.evict(access, &mut |id| {
+                let (frame, state) = (&self.frames[id], self.frames[id].state());
+                (state.standing() == Standing::Tracked && frame.try_claim(state))
+                    .then(|| frame.key())
+            });
+            let Some(frame) = victim else {
+                return take_washed();
+            };
+            if !self.frames[frame].state().has(DIRTY | WRITING) {
+                self.laundry.note_clean_victim(access.lane);
+                return Some(self.recycle(frame));
+            }
+            self.send_to_laundry(frame);
+            if let Some(frame) = take_washed() {
+                return Some(frame);
+            }
+        }
+    }
+
+    fn take_unwanted(&self, queue: &super::FrameQueue) -> Option<FrameId> {
+        // Counted first, because probation in a tiny pool can send a page straight back.
+        for page in std::iter::from_fn(|| queue.pop()).take(queue.len()) {
+            let frame = &self.frames[page.frame];
+            let Some(state) = frame.state_if_holding(page.key) else {
+                continue;
+            };
+            if !matches!(state.standing(), Standing::Guessed | Standing::Doomed) {
+                continue;
+            }
+            let dirty = state.has(DIRTY | WRITING);
+            if (dirty && self.laundry.is_full(self.frame_count())) || !frame.try_claim(state) {
+                self.put_on_probation(&[page]);
+            } else if dirty {
+                self.send_to_laundry(page.frame);
+            } else {
+                return Some(self.recycle(page.frame));
+            }
+        }
+        None
+    }
+
+    /// The last resort, when the policy and the lists have nothing: any idle page may go, even one
+    /// that a stream has yet to reach.
+    fn search_all_frames(&self, asker: Standing) -> Search {
+        let (mut guards, mut busy, mut dirty) = (0, false, None);
+        for id in (0..self.frame_count() as u32).map(FrameId) {
+            let (frame, state) = (&self.frames[id], self.frames[id].state());
+            // A thread always comes back for its page. A future may not, so a thread may take its
+            // page; if futures took each other's, none of them might ever finish.
+            let spoken_for = state.standing() == Standing::Awaited || state.standing() == asker;
+            if state.guards() > 0 {
+                guards += state.guards();
+            } else if state.standing() == Standing::Retired {
+                continue;
+            } else if self.claim_if_free(id) {
+                return Search::Found(id);
+            } else if spoken_for || state.has(LATCHED | WRITING) {
+                busy = true;
+            } else if state.has(DIRTY) {
+                dirty = Some(Resident {
+                    key: frame.key(),
+                    frame: id,
+                });
+            } else if frame.try_claim(state) {
+                self.forget_page(id);
+                self.counters.add(Counter::Evictions, 1);
+                return Search::Found(id);
+            } else {
+                return Search::Again;
+            }
+        }
+        match dirty {
+            Some(page) => Search::Dirty(page),
+            None if busy => Search::Busy,
+            None => Search::AllPinned { guards },
+        }
+    }
+
+    fn doom_if_idle(&self, page: Resident) {
+        let frame = &self.frames[page.frame];
+        if let Some(state) = frame.state_if_holding(page.key)
+            && frame.try_claim(state)
+        {
+            if state.standing() == Standing::Tracked {
+                self.policy.remove(page.frame);
+            }
+            self.send_to_laundry(page.frame);
+        }
+    }
+
+    /// Empties a claimed, clean frame that the policy does not track.
+    fn recycle(&self, frame: FrameId) -> FrameId {
+        self.counters.add(Counter::Evictions, 1);
+        self.empty(frame);
+        frame
+    }
+
+    /// Empties a claimed frame, tracked or not. It stays claimed.
+    pub fn forget_page(&self, frame: FrameId) {
+        if self.frames[frame].state().standing() == Standing::Tracked {
+            self.policy.remove(frame);
+        }
+        self.empty(frame);
+    }
+
+    fn empty(&self, frame: FrameId) {
+        if self.frames[frame].state().standing() == Standing::Guessed {
+            self.counters.add(Counter::WastedPrefetches, 1);
+        }
+        self.table.remove(&self.frames, frame);
+        self.frames
+            .release(frame, |state| state.emptied(Standing::Claimed));
+    }
+
+    /// Lets go of a claimed frame that keeps its page.
+    pub fn unclaim(&self, frame: FrameId) {
+        debug_assert!(self.frames[frame].state().has(INTERNAL));
+        self.frames.release(frame, State::unlatched);
+        self.room.notify();
+    }
+}

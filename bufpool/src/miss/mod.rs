@@ -1,0 +1,13 @@
+//! Everything slower than a hit: finding a frame, reading into it, and waiting.
+
+mod acquire;
+mod allocate;
+mod future;
+mod load;
+mod read_ahead;
+mod spares;
+
+pub(crate) use acquire::{Acquisition, Intent};
+pub(crate) use load::ReadBatch;
+pub(crate) use read_ahead::ReadAhead;
+pub(crate) use spares::{FrameQueue, Spares};

@@ -1,0 +1,178 @@
+//! Frames that the policy does not track: free ones, and guesses that nobody has used yet.
+
+use std::collections::VecDeque;
+
+use crate::frame::Standing;
+use crate::ids::{FrameId, PageKey, Resident};
+use crate::shared::Shared;
+use crate::stats::Counter;
+use crate::sync::{AtomicUsize, Mutex, Ordering::SeqCst};
+
+/// A queue that costs one load when it is empty, as most are most of the time.
+#[derive(Default)]
+pub(crate) struct FrameQueue {
+    len: AtomicUsize,
+    entries: Mutex<VecDeque<Resident>>,
+}
+
+impl FrameQueue {
+    pub fn len(&self) -> usize {
+        self.len.load(SeqCst)
+    }
+
+    pub fn push(&self, page: Resident) {
+        let mut entries = self.entries.lock();
+        entries.push_back(page);
+        self.len.store(entries.len(), SeqCst);
+    }
+
+    pub fn pop(&self) -> Option<Resident> {
+        if self.len() == 0 {
+            return None;
+        }
+        let mut entries = self.entries.lock();
+        let page = entries.pop_front();
+        self.len.store(entries.len(), SeqCst);
+        if entries.is_empty() {
+            // A close can put every frame here for a moment.
+            entries.shrink_to(1024);
+        }
+        page
+    }
+}
+
+#[derive(Default)]
+pub(crate) struct Spares {
+    /// Frames from here up may be free, which spares a new pool a queue of them all.
+    unswept: AtomicUsize,
+    freed: FrameQueue,
+    /// Pages whose time ran out unused. They are reused before any victim.
+    pub(super) expired: FrameQueue,
+    probation: Mutex<Probation>,
+    probation_len: AtomicUsize,
+}
+
+/// Untracked pages, oldest first. Time is counted in frames taken.
+#[derive(Default)]
+struct Probation {
+    now: u32,
+    since: VecDeque<(u32, Resident)>,
+}
+
+impl Spares {
+    pub fn offer_from(&self, first: usize) {
+        self.unswept.fetch_min(first, SeqCst);
+    }
+}
+
+impl Shared {
+    pub(super) fn take_free_frame(&self) -> Option<FrameId> {
+        let spares = &self.spares;
+        let next_unswept = || {
+            let step = |next| (next < self.frame_count()).then_some(next + 1);
+            spares
+                .unswept
+                .fetch_update(SeqCst, SeqCst, step)
+                .ok()
+                .map(|index| FrameId(index as u32))
+        };
+        std::iter::from_fn(|| {
+            spares
+                .freed
+                .pop()
+                .map(|page| page.frame)
+                .or_else(next_unswept)
+        })
+        .find(|&frame| self.claim_if_free(frame))
+    }
+
+    pub(super) fn claim_if_free(&self, frame: FrameId) -> bool {
+        loop {
+            let state = self.frames[frame].state();
+            if state.standing() != Standing::Free {
+                return false;
+            }
+            if self.frames[frame].replace(state, state.with_standing(Standing::Claimed)) {
+                return true;
+            }
+        }
+    }
+
+    /// Gives back a claimed frame that is not in the table.
+    pub fn free_frame(&self, frame: FrameId) {
+        self.frames
+            .release(frame, |state| state.emptied(Standing::Free));
+        self.spares.freed.push(Resident {
+            key: PageKey::NONE,
+            frame,
+        });
+        self.room.notify();
+    }
+
+    /// Roughly, since the lists hold hints.
+    pub fn free_frame_count(&self) -> usize {
+        self.spares.freed.len()
+            + self
+                .frame_count()
+                .saturating_sub(self.spares.unswept.load(SeqCst))
+    }
+
+    /// Turns a page that was read for someone who has gone into a guess.
+    pub fn abandon(&self, page: Resident) {
+        let frame = &self.frames[page.frame];
+        while let Some(state) = frame.state_if_holding(page.key) {
+            if !matches!(
+                state.standing(),
+                Standing::Awaited | Standing::Promised | Standing::Named
+            ) {
+                return;
+            }
+            if frame.replace(state, state.with_standing(Standing::Guessed)) {
+                self.counters.add(Counter::PrefetchedPages, 1);
+                self.put_on_probation(&[page]);
+                return self.room.notify();
+            }
+        }
+    }
+
+    /// Gives untracked pages a while to be used before their frames are taken.
+    pub fn put_on_probation(&self, pages: &[Resident]) {
+        let mut probation = self.spares.probation.lock();
+        let now = probation.now;
+        probation
+            .since
+            .extend(pages.iter().map(|&page| (now, page)));
+        self.pass_time(&mut probation, pages.len());
+    }
+
+    /// Ages the pages on probation by misses that had nothing to do with them.
+    pub(super) fn age_probation(&self, misses: usize) {
+        if self.spares.probation_len.load(SeqCst) > 0
+            && let Some(mut probation) = self.spares.probation.try_lock()
+        {
+            self.pass_time(&mut probation, misses);
+        }
+    }
+
+    fn pass_time(&self, probation: &mut Probation, frames_taken: usize) {
+        probation.now = probation.now.wrapping_add(frames_taken as u32);
+        while let Some(&(since, page)) = probation.since.front() {
+            if self.is_unwanted(page) {
+                if probation.now.wrapping_sub(since) as usize <= self.look_ahead_cap() {
+                    break;
+                }
+                self.spares.expired.push(page);
+            }
+            probation.since.pop_front();
+        }
+        self.spares
+            .probation_len
+            .store(probation.since.len(), SeqCst);
+    }
+
+    /// Whether the page is still in its frame, with neither the policy nor a caller to speak for it.
+    pub fn is_unwanted(&self, page: Resident) -> bool {
+        let state = self.frames[page.frame].state_if_holding(page.key);
+        state.is_some_and(|state| matches!(state.standing(), Standing::Guessed | Standing::Doomed))
+    }
+}

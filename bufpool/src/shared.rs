@@ -1,0 +1,119 @@
+//! What all the handles, guards and requests of one pool share.
+
+use std::task::Waker;
+
+use blockdev::{Engine, Queue};
+
+use crate::arena::Arena;
+use crate::event::{Event, Ticket, park_thread};
+use crate::file::Registry;
+use crate::frame::state::{LOADING, PARKED};
+use crate::frame::{Frames, State};
+use crate::ids::FrameId;
+use crate::miss::{ReadAhead, Spares};
+use crate::policy::AnyReplacer;
+use crate::stats::Counters;
+use crate::sync::{AtomicUsize, Ordering::*, spin_until};
+use crate::table::PageTable;
+use crate::writeback::{DirtySet, Laundry, LsnTable, Staging, Writer};
+
+pub(crate) struct Shared {
+    /// First, so that it has drained and unregistered before the memory is unmapped.
+    pub engine: Engine,
+    pub page_size: usize,
+    /// Frames from here up are retired.
+    pub frame_count: AtomicUsize,
+    pub arena: Arena,
+    pub frames: Frames,
+    pub table: PageTable,
+    pub policy: AnyReplacer,
+    pub counters: Counters,
+    pub files: Registry,
+
+    pub spares: Spares,
+    pub read_ahead: ReadAhead,
+    /// The allowances of all live streams.
+    pub stream_frames: AtomicUsize,
+    /// Notified when a frame stops being busy in the pool's hands, and when a fence is lifted.
+    pub room: Event,
+
+    pub dirty: DirtySet,
+    pub lsns: LsnTable,
+    pub laundry: Laundry,
+    pub staging: Staging,
+    pub writer: Writer,
+}
+
+/// What an operation must wait for before it tries again.
+#[derive(Clone, Copy)]
+pub(crate) enum Obstacle {
+    /// A change in the frame's state from this one.
+    Frame(FrameId, State),
+    Room(Ticket),
+}
+
+impl Obstacle {
+    /// Whether it may last until someone reaps a read.
+    pub fn needs_reaping(self) -> bool {
+        match self {
+            Self::Frame(_, state) => state.has(LOADING),
+            Self::Room(_) => true,
+        }
+    }
+}
+
+impl Shared {
+    pub fn frame_count(&self) -> usize {
+        self.frame_count.load(SeqCst)
+    }
+
+    /// The most frames that streams may hold between them, and likewise unused guesses. Half the
+    /// pool is then always left for pages in use.
+    pub fn look_ahead_cap(&self) -> usize {
+        self.frame_count() / 4
+    }
+
+    pub fn queue_of(&self, frame: FrameId) -> Queue {
+        Queue::from_bits(self.frames[frame].queue.load(Relaxed))
+    }
+
+    /// Whether the read that `seen` showed in flight has ended.
+    pub fn read_ended(&self, frame: FrameId, seen: State) -> bool {
+        self.frames[frame].state().version() != seen.version()
+    }
+
+    /// Arranges a wake-up, unless the obstacle may be gone already.
+    pub fn register(&self, obstacle: Obstacle, waker: &Waker) -> bool {
+        match obstacle {
+            Obstacle::Frame(frame, seen) => self.frames.register(frame, seen, waker),
+            Obstacle::Room(ticket) => self.room.register(ticket, waker),
+        }
+    }
+
+    /// Blocks until the obstacle may be gone. A read is reaped on this thread, whoever started it.
+    pub fn wait_out(&self, obstacle: Obstacle) {
+        if let Obstacle::Frame(frame, seen) = obstacle {
+            let gone = if seen.has(LOADING) {
+                self.engine
+                    .wait(self.queue_of(frame), &|| self.read_ended(frame, seen))
+            } else {
+                spin_until(|| self.frames[frame].state().with(PARKED) != seen.with(PARKED))
+            };
+            if gone {
+                return;
+            }
+        }
+        let _watch = obstacle.needs_reaping().then(|| self.engine.watch());
+        park_thread(|waker| self.register(obstacle, waker));
+    }
+
+    /// Registers the staging buffers and the first `frames` frames, and nothing else. Returns the
+    /// bytes that the kernel accepted.
+    pub fn register_memory(&self, frames: usize) -> usize {
+        // SAFETY: both mappings outlive the engine, and `resize` calls this before it releases any.
+        unsafe {
+            self.engine
+                .register_memory(&[self.staging.segment(), self.arena.segment(0, frames)])
+        }
+    }
+}
