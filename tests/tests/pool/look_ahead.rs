@@ -1,0 +1,133 @@
+//! Streams, prefetching and read-ahead.
+
+use bufpool::Pool;
+use bufpool_tests::{Fixture, engines, word};
+use fastrand::Rng;
+use futures::executor::block_on;
+
+#[test]
+fn a_stream_merges_adjacent_misses_and_counts_them_as_misses() {
+    for engine in engines() {
+        let fixture = Fixture::numbered(
+            Pool::builder().frames(256).engine(engine).read_ahead(false),
+            100,
+        );
+        drop(fixture.file.read(20).unwrap());
+        assert!(
+            fixture
+                .file
+                .stream(0..40)
+                .map(|page| word(&page.unwrap()))
+                .eq(0..40)
+        );
+        let stats = fixture.pool.stats();
+        assert_eq!(
+            (
+                stats.device_reads,
+                stats.misses,
+                stats.hits,
+                stats.prefetch_hits
+            ),
+            (3, 40, 1, 0)
+        );
+    }
+}
+
+#[test]
+fn a_stream_keeps_any_order_and_goes_on_after_an_error() {
+    let fixture = Fixture::numbered(Pool::builder().frames(16), 100);
+    let mut random = Rng::with_seed(1);
+    let pages: Vec<u64> = (0..500)
+        .map(|_| random.u64(..105))
+        .chain([u64::MAX, 3])
+        .collect();
+    let expected: Vec<_> = pages
+        .iter()
+        .map(|&page| (page < 100).then_some(page))
+        .collect();
+    let seen: Vec<_> = fixture
+        .file
+        .stream(pages.clone())
+        .map(|page| page.ok().map(|page| word(&page)))
+        .collect();
+    assert_eq!(seen, expected);
+
+    let mut stream = fixture.file.stream(pages);
+    let seen: Vec<_> = std::iter::from_fn(|| block_on(stream.next_async()))
+        .map(|page| page.ok().map(|page| word(&page)))
+        .collect();
+    assert_eq!(seen, expected);
+}
+
+#[test]
+fn a_streams_iterator_may_use_the_pool() {
+    let fixture = Fixture::numbered(Pool::builder().frames(64), 100);
+    let file = &fixture.file;
+    let pages = (0..99).map(|page| word(&file.read(page).unwrap()) + 1);
+    assert!(
+        file.stream(pages)
+            .map(|page| word(&page.unwrap()))
+            .eq(1..100)
+    );
+}
+
+#[test]
+fn prefetched_pages_count_apart_from_hits() {
+    let fixture = Fixture::numbered(Pool::builder().frames(64).read_ahead(false), 400);
+    fixture.file.prefetch(0..10).unwrap();
+    for page in [0, 1, 2, 2] {
+        assert_eq!(word(&fixture.file.read(page).unwrap()), page);
+    }
+    let stats = fixture.pool.stats();
+    assert_eq!((stats.device_reads, stats.prefetched_pages), (1, 10));
+    assert_eq!((stats.prefetch_hits, stats.hits, stats.misses), (3, 1, 0));
+
+    (100..400).for_each(|page| drop(fixture.file.read(page).unwrap()));
+    assert_eq!(fixture.pool.stats().wasted_prefetches, 7);
+}
+
+#[test]
+fn read_ahead_follows_scans_in_any_direction_and_stride() {
+    let scans: [(&str, Vec<u64>); 4] = [
+        ("forwards", (0..3000).collect()),
+        ("backwards", (0..3000).rev().collect()),
+        ("strided", (0..3000).step_by(3).collect()),
+        (
+            "interleaved",
+            (0..750)
+                .flat_map(|step| [step, 750 + step, 2249 - step, 2250 + step])
+                .collect(),
+        ),
+    ];
+    for (name, pages) in scans {
+        let fixture = Fixture::numbered(Pool::builder().frames(1024), 3000);
+        for &page in &pages {
+            assert_eq!(word(&fixture.file.read(page).unwrap()), page);
+        }
+        let stats = fixture.pool.stats();
+        assert!(
+            stats.misses < pages.len() as u64 / 10 && stats.hits == 0,
+            "{name}: {stats:?}"
+        );
+    }
+}
+
+#[test]
+fn read_ahead_backs_off_when_runs_end_early() {
+    let fixture = Fixture::numbered(Pool::builder().frames(512).page_size(4096), 8000);
+    let mut random = Rng::with_seed(2);
+    let mut short_runs = |count: usize| {
+        let before = fixture.pool.stats().prefetched_pages;
+        for _ in 0..count {
+            let start = random.u64(..7990);
+            (start..start + 5).for_each(|page| drop(fixture.file.read(page).unwrap()));
+        }
+        fixture.pool.stats().prefetched_pages - before
+    };
+    let at_first = short_runs(200);
+    let later = short_runs(200);
+    assert!(
+        later * 4 <= at_first && later < 100,
+        "{at_first} pages guessed, and then {later}"
+    );
+}

@@ -1,0 +1,7 @@
+//! The pool's public interface, against real files.
+
+mod arguments;
+mod concurrency;
+mod guards;
+mod look_ahead;
+mod model;
