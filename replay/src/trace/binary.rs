@@ -75,7 +75,7 @@ pub(super) fn names() -> impl Iterator<Item = &'static str> {
 /// The layout of a binary format, in the version that the start of the file shows.
 pub(super) fn named(name: &str, head: &[u8]) -> Option<&'static Layout> {
     let versions = LAYOUTS.iter().filter(|layout| layout.name == name);
-    versions.min_by_key(|layout| !layout.fits(&head[..head.len().min(2 * layout.record_bytes)]))
+    versions.min_by_key(|layout| !layout.fits(head))
 }
 
 pub(super) fn detect(head: &[u8]) -> Result<&'static Layout, String> {
@@ -178,7 +178,7 @@ impl Vscsi {
         let records = records.chunks(self.record_bytes);
         let is_transfer =
             |record: &&[u8]| record[self.version_at] == self.version && self.op(record).is_some();
-        2 * records.clone().filter(is_transfer).count() >= records.len()
+        2 * records.clone().filter(is_transfer).count() > records.len()
     }
 
     fn decode(&self, record: &[u8], recorder: &mut Recorder) -> Result<(), Fault> {
@@ -200,8 +200,8 @@ impl Vscsi {
     }
 }
 
-/// The format has no magic number, but each record has a size and points forward to the next
-/// use of its id, which bare ids do not keep up for long.
+/// The format has no magic number, but its times mostly rise, and each record has a size and
+/// points forward to the next use of its id. Other data does not keep that up for long.
 fn recognise_oracle(records: &[u8]) -> bool {
     /// Above the length of any published trace.
     const MAX_NEXT_USE: u64 = 1 << 40;
@@ -214,7 +214,13 @@ fn recognise_oracle(records: &[u8]) -> bool {
         .count();
     let points_forward =
         |(next_use, number)| is_never(next_use) || (number..MAX_NEXT_USE).contains(&next_use);
-    2 * sized > records.len()
+    let seconds = records.clone().map(|record| field::<4>(record, 0));
+    let steps_back = seconds
+        .clone()
+        .zip(seconds.skip(1))
+        .filter(|(earlier, later)| later < earlier)
+        .count();
+    2 * sized > records.len() && 4 * steps_back < records.len()
         && next_uses.clone().zip(1..).all(points_forward)
         // Two small 32-bit ids side by side also make a plausible next use.
         && next_uses.any(|next_use| is_never(next_use) || next_use <= u32::MAX.into())

@@ -46,7 +46,7 @@ impl<'a> Recorder<'a> {
             clock: Clock::default(),
             all_timed: true,
             any_in_blocks: false,
-            spool: Spool::new()?,
+            spool: Spool::default(),
         })
     }
 
@@ -224,7 +224,7 @@ impl<'a> Recorder<'a> {
         if self.options.block_bytes.is_some() && !self.any_in_blocks {
             self.warn("--block-size has no effect, because this trace states its own units".into());
         }
-        self.spool.flush()?;
+
         let summary = Summary {
             format: self.formats.join("+"),
             volumes: self.volumes.into_names(),

@@ -20,23 +20,15 @@ const HAS_PAGES: u8 = 1 << 3;
 const HAS_GAPS: u8 = 1 << 4;
 const HAS_TIME: u8 = 1 << 5;
 
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub(super) struct Spool {
-    file: File,
+    /// Made when `pending` first fills up, so a short trace needs no file.
+    file: Option<File>,
     written_bytes: u64,
     pending: Vec<u8>,
 }
 
 impl Spool {
-    pub fn new() -> Result<Spool, Error> {
-        let file = tempfile::tempfile().map_err(Error::Spool)?;
-        Ok(Spool {
-            file,
-            written_bytes: 0,
-            pending: Vec::new(),
-        })
-    }
-
     pub fn push(&mut self, request: &Request) -> Result<(), Error> {
         let start = self.pending.len();
         let mut tag = match request.op {
@@ -66,7 +58,7 @@ impl Spool {
         }
         self.pending[start] = tag;
         if self.pending.len() >= BUFFER_BYTES {
-            self.flush()?;
+            self.flush().map_err(Error::Spool)?;
         }
         Ok(())
     }
@@ -79,10 +71,12 @@ impl Spool {
         self.pending.push(number as u8);
     }
 
-    pub fn flush(&mut self) -> Result<(), Error> {
-        self.file
-            .write_all_at(&self.pending, self.written_bytes)
-            .map_err(Error::Spool)?;
+    fn flush(&mut self) -> io::Result<()> {
+        let file = match &self.file {
+            Some(file) => file,
+            None => self.file.insert(tempfile::tempfile()?),
+        };
+        file.write_all_at(&self.pending, self.written_bytes)?;
         self.written_bytes += self.pending.len() as u64;
         self.pending.clear();
         Ok(())
@@ -99,7 +93,6 @@ impl Spool {
             .truncate((len_bytes - self.written_bytes) as usize);
     }
 
-    /// A pass over what has been flushed.
     pub fn requests(&self, with_times: bool) -> Requests<'_> {
         Requests {
             spool: self,
@@ -126,13 +119,22 @@ impl Requests<'_> {
     fn refill(&mut self) -> io::Result<()> {
         self.buffer.drain(..self.position);
         self.position = 0;
-        let kept = self.buffer.len();
-        let wanted = (self.spool.written_bytes - self.offset_bytes).min(BUFFER_BYTES as u64);
-        self.buffer.resize(kept + wanted as usize, 0);
-        self.spool
-            .file
-            .read_exact_at(&mut self.buffer[kept..], self.offset_bytes)?;
-        self.offset_bytes += wanted;
+        let Spool {
+            file,
+            written_bytes,
+            pending,
+        } = self.spool;
+        if let Some(file) = file {
+            let kept = self.buffer.len();
+            let wanted = (written_bytes - self.offset_bytes).min(BUFFER_BYTES as u64);
+            self.buffer.resize(kept + wanted as usize, 0);
+            file.read_exact_at(&mut self.buffer[kept..], self.offset_bytes)?;
+            self.offset_bytes += wanted;
+        }
+        if self.offset_bytes == *written_bytes {
+            self.buffer.extend(pending);
+            self.offset_bytes = self.spool.len_bytes();
+        }
         Ok(())
     }
 
@@ -162,10 +164,10 @@ impl Iterator for Requests<'_> {
     #[inline]
     fn next(&mut self) -> Option<Self::Item> {
         if self.buffer.len() - self.position < MAX_RECORD_BYTES
-            && self.offset_bytes < self.spool.written_bytes
+            && self.offset_bytes < self.spool.len_bytes()
             && let Err(error) = self.refill()
         {
-            self.offset_bytes = self.spool.written_bytes;
+            self.offset_bytes = self.spool.len_bytes();
             self.buffer.clear();
             return Some(Err(Error::Spool(error)));
         }

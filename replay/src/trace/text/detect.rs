@@ -3,12 +3,14 @@
 //! A header that names a format's columns decides. Failing that, the shape of the records does,
 //! as long as the header does not contradict it. A tie is an error, never a guess.
 
+use std::cmp::Reverse;
+
 use super::fields::{self, Separator};
 use super::header::Header;
-use super::known;
 use super::layout::Layout;
 use super::sample::{Line, Sample};
 use super::table::Table;
+use super::{described, known};
 use crate::trace::Error;
 use crate::trace::error::quote;
 use crate::trace::recorder::Recorder;
@@ -23,6 +25,7 @@ struct Opening<'s> {
     preamble: &'s [Line],
     records: &'s [Line],
     separator: Separator,
+    block_bytes: Option<u64>,
 }
 
 /// Fits a layout to the file, and leaves only records in the sample.
@@ -36,12 +39,12 @@ pub(super) fn table<'a>(
     let mut separators = separators(&sample.lines[preamble_len.min(sample.lines.len() - 1)..]);
     let table = if let Some(columns) = &options.columns {
         let table;
-        (table, preamble_len) = fit_described(file, &columns.0, sample, separators[0])?;
+        (table, preamble_len) = described::fit(file, &columns.0, sample, separators[0])?;
         table
     } else {
         let (preamble, records) = sample.lines.split_at(preamble_len);
         if records.is_empty() {
-            return Err(no_records(file, preamble));
+            return Err(sample.no_records(file));
         }
         let format = options.format.map(|format| format.name());
         let layout = known::layouts()
@@ -54,6 +57,7 @@ pub(super) fn table<'a>(
                 preamble,
                 records,
                 separator,
+                block_bytes: options.block_bytes,
             };
             layout.map_or_else(|| opening.fit_any(), |layout| opening.fit(layout))
         };
@@ -65,6 +69,14 @@ pub(super) fn table<'a>(
                 .ok_or(error)
         })?
     };
+    if options.columns.is_none()
+        && let Some(name) = table.unread_names().first()
+    {
+        let (name, format) = (quote(name), table.layout.name);
+        recorder.warn(format!(
+            "{file}: column {name} is not read, as it is no part of {format}"
+        ));
+    }
     for line in sample.lines.drain(..preamble_len) {
         if table.header.as_ref() != Some(&line.text) && !line.text.starts_with(b"sep=") {
             let (number, text) = (line.number, quote(&line.text));
@@ -92,72 +104,6 @@ fn separators(records: &[Line]) -> Vec<Separator> {
         Some(separator) => vec![Separator::Byte(separator)],
         None => vec![Separator::Blanks],
     }
-}
-
-fn no_records(file: &str, lines: &[Line]) -> Error {
-    let last = &lines[lines.len() - 1];
-    let message = format!(
-        "expected trace records, found only text such as {}",
-        quote(&last.text)
-    );
-    Error::at_line(file, last.number, message)
-}
-
-/// Fits the user's own layout, and returns it with the number of lines above the records.
-fn fit_described<'a>(
-    file: &str,
-    layout: &'a Layout,
-    sample: &Sample,
-    separator: Separator,
-) -> Result<(Table<'a>, usize), Error> {
-    let lines = &sample.lines;
-    let named = || {
-        layout
-            .columns
-            .iter()
-            .filter(|column| column.position.is_none())
-    };
-    let (mut table, header_index) = if named().next().is_none() {
-        (Table::in_order(layout, separator), None)
-    } else {
-        let bind = |line: &[u8]| {
-            let header = Header::new(line, separator);
-            let positions = layout
-                .columns
-                .iter()
-                .map(|column| column.position.or_else(|| header.position(&column.names)));
-            let positions: Vec<_> = positions.collect();
-            positions
-                .iter()
-                .all(Option::is_some)
-                .then(|| Table::new(layout, &positions, None, separator))
-        };
-        let mut candidates = lines.iter().enumerate().take(sample.preamble_len());
-        let found = candidates.find_map(|(index, line)| Some((bind(&line.text)?, Some(index))));
-        found
-            .or_else(|| Some((bind(sample.comment.as_ref()?)?, None)))
-            .ok_or_else(|| {
-                let names: Vec<_> = named().map(|column| column.names[0].as_str()).collect();
-                let (names, found) = (names.join(", "), quote(&lines[0].text));
-                Error::at_line(
-                    file,
-                    lines[0].number,
-                    format!("expected a header that names each of {names} once, found {found}"),
-                )
-            })?
-    };
-    // Records here need not begin with a number, so one is also known by having any in its place.
-    let mut above = lines[..sample.preamble_len()].iter().enumerate();
-    let first_record = above
-        .position(|(index, line)| Some(index) > header_index && table.has_any_number(&line.text));
-    let preamble_len = first_record.unwrap_or(sample.preamble_len());
-    if preamble_len == lines.len() {
-        return Err(no_records(file, lines));
-    }
-    table.header = header_index
-        .or(preamble_len.checked_sub(1))
-        .map(|index| lines[index].text.clone());
-    Ok((table, preamble_len))
 }
 
 impl Opening<'_> {
@@ -206,13 +152,12 @@ impl Opening<'_> {
             tables.retain(|Table { layout, .. }| {
                 !(header.misnames(layout)
                     || header.says_more_than(layout)
-                    || header.states_other_units_than(layout))
+                    || header.states_other_units_than(layout, self.block_bytes))
             });
             let table = tables
                 .first_mut()
                 .ok_or_else(|| self.contradiction(line, layout))?;
-            // A lone word above a list of ids may as well be a damaged id, so it gets its warning.
-            table.header = (header.len() > 1).then(|| line.text.clone());
+            table.header = Some(line.text.clone());
         }
         self.only(tables)
     }
@@ -250,7 +195,11 @@ impl Opening<'_> {
             .preamble
             .iter()
             .map(|line| (line, Header::new(&line.text, self.separator)));
-        let headers = headers.filter(|(_, header)| header.len() == width);
+        // Between blanks, a title can have as many words as a record has fields.
+        let is_prose = |header: &Header| {
+            self.separator == Separator::Blanks && 2 * header.familiar_names() < width
+        };
+        let headers = headers.filter(|(_, header)| header.len() == width && !is_prose(header));
         headers
             .rev()
             .max_by_key(|(_, header)| header.familiar_names())
@@ -287,27 +236,45 @@ impl Opening<'_> {
         Error::at_line(self.file, header.number, message)
     }
 
-    /// Says why the first record is in none of the formats of its width.
+    /// Names what keeps the file from being in a known format, if that is a single thing.
     fn unknown(&self) -> Error {
-        let first = &self.records[0];
-        let mut message = format!(
-            "expected a known format, found {} columns in {}; give --format, or describe them with --columns",
-            self.width(),
-            quote(&first.text)
-        );
-        for layout in known::layouts() {
-            let mut table = Table::in_order(layout, self.separator);
-            if table.split(&first.text) {
-                message += &match table.decode(&first.text) {
-                    Err(cause) => format!("\n  not {}: {cause}", layout.name),
-                    Ok(_) => format!(
-                        "\n  perhaps {}, but the values are not typical of it",
+        const ADVICE: &str = "give --format, or describe the columns with --columns";
+        if let Some((line, header)) = self.header() {
+            for layout in known::layouts() {
+                if let Some(name) = header.lacks_only(layout) {
+                    let message = format!(
+                        "the header lacks the column `{name}` of {}; {ADVICE}",
                         layout.name
-                    ),
-                };
+                    );
+                    return Error::at_line(self.file, line.number, message);
+                }
             }
         }
-        Error::at_line(self.file, first.number, message)
+        let first = &self.records[0];
+        let near = known::layouts()
+            .iter()
+            .filter(|layout| layout.columns.len() > 1)
+            .filter_map(|layout| {
+                let mut table = Table::in_order(layout, self.separator);
+                let distance = table.distance(&first.text);
+                (distance <= 1).then_some((Reverse(distance), table))
+            });
+        let cause = match &mut best(near)[..] {
+            [table] => match table.decode(&first.text).map(drop) {
+                Err(cause) => cause,
+                Ok(()) => format!(
+                    "{} could be {}, but the values are not typical of it",
+                    quote(&first.text),
+                    table.layout.name
+                ),
+            },
+            _ => format!("found {} columns in {}", self.width(), quote(&first.text)),
+        };
+        Error::at_line(
+            self.file,
+            first.number,
+            format!("in no known format: {cause}; {ADVICE}"),
+        )
     }
 }
 

@@ -2,7 +2,7 @@
 
 use super::fields::{self, Separator};
 use super::layout::{Layout, Role};
-use crate::trace::record::{BYTE, SECTOR};
+use crate::trace::record::{BYTE, SECTOR, Unit};
 
 /// What a column's name says that it holds, in any format.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -71,12 +71,11 @@ pub(super) struct Header(Vec<String>);
 
 impl Header {
     pub fn new(line: &[u8], separator: Separator) -> Header {
-        Header(
-            fields::split(line, separator)
-                .into_iter()
-                .map(normalise)
-                .collect(),
-        )
+        Header::from_names(fields::split(line, separator))
+    }
+
+    pub fn from_names<'a>(names: impl IntoIterator<Item = &'a [u8]>) -> Header {
+        Header(names.into_iter().map(normalise).collect())
     }
 
     pub fn len(&self) -> usize {
@@ -121,26 +120,42 @@ impl Header {
         topics.any(|topic| topic != Topic::Time && !has(topic))
     }
 
-    /// Whether a column in its usual place is named as something else.
+    /// Whether it puts a column somewhere other than its usual place.
     pub fn misnames(&self, layout: &Layout) -> bool {
-        layout.columns.iter().zip(&self.0).any(|(column, name)| {
-            let topics = Topic::of_name(name).zip(Topic::of_role(&column.role));
-            topics.is_some_and(|(named, actual)| named != actual)
+        let topics = || {
+            let columns = layout.columns.iter().zip(&self.0);
+            columns.map(|(column, name)| (Topic::of_role(&column.role), Topic::of_name(name)))
+        };
+        let is_unclaimed = |topic| topics().any(|pair| pair == (Some(topic), None));
+        topics().any(|pair| match pair {
+            (Some(actual), Some(named)) => actual != named,
+            (None, Some(named)) => is_unclaimed(named),
+            (_, None) => false,
         })
     }
 
     /// Whether an offset or a length in its usual place is said to be in another unit.
-    pub fn states_other_units_than(&self, layout: &Layout) -> bool {
-        layout
+    pub fn states_other_units_than(&self, layout: &Layout, block_bytes: Option<u64>) -> bool {
+        layout.columns.iter().zip(&self.0).any(|(column, name)| {
+            let (Role::Offset(mut unit) | Role::Length(mut unit)) = column.role else {
+                return false;
+            };
+            if let (Unit::Block, Some(bytes)) = (unit, block_bytes) {
+                unit = Unit::Bytes(bytes);
+            }
+            (name.contains("byte") && unit != BYTE) || (name.contains("sector") && unit != SECTOR)
+        })
+    }
+
+    /// The one column that keeps this from being the layout's header.
+    pub fn lacks_only<'a>(&self, layout: &'a Layout) -> Option<&'a str> {
+        let mut missing = layout
             .columns
             .iter()
-            .zip(&self.0)
-            .any(|(column, name)| match column.role {
-                Role::Offset(unit) | Role::Length(unit) => {
-                    (name.contains("byte") && unit != BYTE)
-                        || (name.contains("sector") && unit != SECTOR)
-                }
-                _ => false,
-            })
+            .filter(|column| self.position(&column.names).is_none());
+        let column = missing
+            .next()
+            .filter(|_| missing.next().is_none() && layout.columns.len() > 1)?;
+        Some(&column.names[0])
     }
 }

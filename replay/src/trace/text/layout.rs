@@ -1,6 +1,6 @@
 //! The description of a column format. The known formats and `--columns` both come to this.
 
-use super::number;
+use super::{fields, number};
 use crate::trace::record::Unit;
 use crate::trace::{Op, scsi};
 
@@ -116,7 +116,7 @@ impl Role {
             Role::Volume(Naming::Host | Naming::Any) | Role::Unused(Filler::Text) => true,
             Role::Unused(Filler::Version) => matches!(number::whole(field), Ok(1 | 2)),
             Role::Unused(Filler::Number) if field.is_empty() => true,
-            _ => number::resembles_number(field),
+            _ => number::resembles_number(field) && fields::words(field).count() == 1,
         }
     }
 }

@@ -2,6 +2,7 @@
 
 mod blkparse;
 mod columns;
+mod described;
 mod detect;
 mod fields;
 mod fio;

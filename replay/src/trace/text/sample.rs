@@ -1,7 +1,9 @@
 //! The first lines of a file, held back until its format is known.
 
+use super::header::Header;
 use super::lines::{self, Lines};
 use crate::trace::Error;
+use crate::trace::error::quote;
 
 /// Enough for a long title, and then for a few bad lines to be outvoted.
 const SAMPLE_LINES: usize = 128;
@@ -43,10 +45,44 @@ impl Sample {
 
     /// How many lines of titles and headers stand above the first record.
     pub fn preamble_len(&self) -> usize {
-        self.lines
+        // Above a header, even `2019 mail server` is a title.
+        let mut wordy = self
+            .lines
             .iter()
-            .take_while(|line| !resembles_record(&line.text))
-            .count()
+            .take_while(|line| 2 * numbers(&line.text) <= words(&line.text).count());
+        let titles = wordy
+            .position(|line| resembles_header(&line.text))
+            .unwrap_or(0);
+        let len = titles
+            + self.lines[titles..]
+                .iter()
+                .take_while(|line| !resembles_record(&line.text))
+                .count();
+        // Right above a list of ids, a line with a number in it is as likely one of them.
+        let ends_in_damaged_id = self.lines[len.saturating_sub(1)..]
+            .first_chunk()
+            .is_some_and(|[above, first]| {
+                len > 0
+                    && above.number + 1 == first.number
+                    && words(&first.text).count() == 1
+                    && numbers(&above.text) > 0
+            });
+        len - usize::from(ends_in_damaged_id)
+    }
+
+    pub fn no_records(&self, file: &str) -> Error {
+        let (number, text) = self
+            .lines
+            .last()
+            .map_or((1, &[][..]), |line| (line.number, &line.text));
+        Error::at_line(
+            file,
+            number,
+            format!(
+                "expected trace records, found only text such as {}",
+                quote(text)
+            ),
+        )
     }
 
     /// Drops the titles, if any record follows them.
@@ -58,20 +94,33 @@ impl Sample {
     }
 }
 
+fn resembles_header(line: &[u8]) -> bool {
+    let header = Header::from_names(words(line));
+    header.familiar_names() >= 2 && 2 * header.familiar_names() >= header.len()
+}
+
 /// Generous on purpose: a damaged first record must be reported, not passed over as a title.
 fn resembles_record(line: &[u8]) -> bool {
-    let words = line
-        .split(|byte| b" \t,;|\"".contains(byte))
-        .filter(|word| !word.is_empty());
-    let is_number = |word: &&[u8]| word.iter().all(|byte| matches!(byte, b'0'..=b'9' | b'.'));
-    let numbers = words.clone().filter(is_number).count();
-    let starts_as_record = words.clone().next().is_some_and(|word| {
+    let numbers = numbers(line);
+    let starts_as_record = words(line).next().is_some_and(|word| {
         matches!(
             word,
-            [b'0'..=b'9', ..] | [b'-' | b'+' | b'.', b'0'..=b'9', ..] | [b'#', b'A'..=b'Z', ..]
-        ) || NOT_NUMBERS
-            .iter()
-            .any(|other| word.eq_ignore_ascii_case(other.as_bytes()))
+            [b'-' | b'+' | b'.', b'0'..=b'9', ..] | [b'#', b'A'..=b'Z', ..]
+        ) || String::from_utf8_lossy(word).starts_with(char::is_numeric)
+            || NOT_NUMBERS
+                .iter()
+                .any(|other| word.eq_ignore_ascii_case(other.as_bytes()))
     });
-    starts_as_record || line == b"*" || (numbers >= 2 && 2 * numbers >= words.count())
+    starts_as_record || line == b"*" || (numbers >= 2 && 2 * numbers >= words(line).count())
+}
+
+/// Splits at every separator, since it is not yet known which one the file uses.
+fn words(line: &[u8]) -> impl Iterator<Item = &[u8]> {
+    line.split(|byte| b" \t,;|\"".contains(byte))
+        .filter(|word| !word.is_empty())
+}
+
+fn numbers(line: &[u8]) -> usize {
+    let is_number = |word: &&[u8]| word.iter().all(|byte| matches!(byte, b'0'..=b'9' | b'.'));
+    words(line).filter(is_number).count()
 }

@@ -4,7 +4,7 @@ use std::io::Write;
 use std::ops::RangeInclusive;
 
 use super::Parser;
-use super::fields::{Fields, Separator};
+use super::fields::{self, Fields, Separator};
 use super::layout::{Column, Filler, Layout, Naming, Role};
 use super::number::{self, Flaw};
 use super::sample::Line;
@@ -110,13 +110,35 @@ impl<'a> Table<'a> {
             .all(|&(position, column)| column.role.admits(self.fields.get(line, position)))
     }
 
+    /// How far the line is from being a record, in fields that are amiss.
+    pub fn distance(&mut self, line: &[u8]) -> usize {
+        self.split(line);
+        let amiss = |&&(position, column): &&(usize, &Column)| {
+            !column.role.admits(self.fields.get(line, position))
+        };
+        self.columns.iter().filter(amiss).count()
+            + self.fields.filled_len().saturating_sub(self.columns.len())
+    }
+
+    /// The names in the header that are not the layout's.
+    pub fn unread_names(&self) -> Vec<&[u8]> {
+        let names = fields::split(self.header.as_deref().unwrap_or_default(), self.separator);
+        let is_read = |index| self.columns.iter().any(|&(position, _)| position == index);
+        let unread = names
+            .into_iter()
+            .enumerate()
+            .filter(|&(index, name)| !is_read(index) && !name.is_empty());
+        unread.map(|(_, name)| name).collect()
+    }
+
     /// Whether the line is a record or a damaged one, as opposed to a title or a header.
-    pub fn has_any_number(&mut self, line: &[u8]) -> bool {
+    pub fn has_any_value(&mut self, line: &[u8]) -> bool {
         self.split(line)
-            && self
-                .columns
-                .iter()
-                .any(|&(position, _)| number::resembles_number(self.fields.get(line, position)))
+            && self.columns.iter().any(|&(position, column)| {
+                let field = self.fields.get(line, position);
+                number::resembles_number(field)
+                    || matches!(&column.role, Role::Op(ops) if ops.parse(field).is_some())
+            })
     }
 
     /// How many of the lines speak for this layout.
