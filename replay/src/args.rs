@@ -132,7 +132,8 @@ pub struct Args {
 pub struct DeviceArgs {
     /// Threads that share the trace's requests
     #[arg(long, value_name = "N", default_value = "1")]
-    #[arg(value_parser = value_parser!(u16).range(1..=1024))]
+    // The pool counts for at most 127 threads apart, and telling a hit from a miss needs that.
+    #[arg(value_parser = value_parser!(u16).range(1..=120))]
     pub threads: u16,
     /// Requests in flight on each thread
     #[arg(long, value_name = "N", default_value = "1")]
@@ -146,6 +147,9 @@ pub struct DeviceArgs {
         hide_possible_values = true
     )]
     pub read_ahead: Switch,
+    /// Demand one I/O engine [default: io_uring, or threads where that is refused]
+    #[arg(long, value_name = "NAME")]
+    pub engine: Option<Engine>,
     /// Start this many requests a second [default: as fast as they finish]
     #[arg(long, value_name = "N", value_parser = parse_positive, conflicts_with = "simulate")]
     pub rate: Option<f64>,
@@ -162,6 +166,13 @@ pub struct DeviceArgs {
 pub enum Switch {
     On,
     Off,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, ValueEnum)]
+#[value(rename_all = "snake_case")]
+pub enum Engine {
+    IoUring,
+    Threads,
 }
 
 /// One entry of `--policy`.

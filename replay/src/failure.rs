@@ -42,6 +42,15 @@ impl From<bufpool::policy::PolicyError> for Failure {
     }
 }
 
+impl From<bufpool::Error> for Failure {
+    fn from(error: bufpool::Error) -> Failure {
+        match error.kind() {
+            bufpool::ErrorKind::InvalidArgument => Failure::Usage(error.to_string()),
+            _ => Failure::Run(error.to_string()),
+        }
+    }
+}
+
 /// Adds to an I/O error what was being done, and to which file.
 pub trait Context<T> {
     fn context(self, verb: &str, path: &Path) -> Result<T>;

@@ -4,7 +4,7 @@ use std::fs::File;
 use std::io::{BufWriter, Write};
 use std::path::Path;
 
-use crate::failure::{Context, Failure, Result};
+use crate::failure::{Context, Result};
 use crate::plan::{Plan, Step};
 use crate::progress::warn;
 
@@ -18,11 +18,8 @@ const MAX_LENGTH_BYTES: u64 = 1 << 30;
 /// Without `may_write`, writes become reads and trims and syncs are left out, as in a run.
 /// A paced plan gives version 3, which has times; any other gives version 2.
 pub fn export(plan: &Plan, path: &Path, device: Option<&Path>, may_write: bool) -> Result<()> {
-    if plan.file_bytes().is_none() {
-        return Err(Failure::Usage(
-            "the trace's offsets are beyond any file; use --layout packed".into(),
-        ));
-    }
+    // Within a file's size, no offset below can overflow.
+    plan.file_bytes()?;
     let name = device.map_or(PLACEHOLDER.into(), name_for_fio);
     let mut log = BufWriter::new(File::create(path).context("create", path)?);
     let version = if plan.is_paced() { 3 } else { 2 };

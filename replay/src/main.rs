@@ -4,6 +4,7 @@
 
 mod args;
 mod cache_size;
+mod device;
 mod failure;
 mod iolog;
 mod layout;
@@ -21,6 +22,7 @@ use clap::{CommandFactory, Parser};
 use replay::trace::Trace;
 
 use args::Args;
+use device::Target;
 use failure::{Context, Failure, Result};
 use plan::Plan;
 use progress::{Progress, warn};
@@ -28,8 +30,15 @@ use report::Report;
 
 /// What shells report for a command that Ctrl-C ended.
 const EXIT_INTERRUPTED: u8 = 130;
+const EXIT_PANICKED: i32 = 101;
 
 fn main() -> ExitCode {
+    // Threads wait for each other, so one that panicked alone would hang the rest.
+    let print_panic = std::panic::take_hook();
+    std::panic::set_hook(Box::new(move |panic| {
+        print_panic(panic);
+        std::process::exit(EXIT_PANICKED);
+    }));
     run(&Args::parse()).unwrap_or_else(|failure| {
         progress::tell(format_args!("error: {failure}"));
         failure.exit_code()
@@ -45,34 +54,31 @@ fn run(args: &Args) -> Result<ExitCode> {
     }
     args.check()?;
     let plan = Plan::new(read_trace(args)?, args)?;
-    let cases = plan.cases(args);
+    let cases = plan.cases(args)?;
 
     let mut report = Report::new(args, &plan);
     // Until here Ctrl-C simply ends the process: there is nothing to report or to tidy up.
     let progress = Progress::catching_interrupts()?;
+    let open = |path| Target::open(path, &plan, args.device.allow_writes);
+    let target = args.dev.as_deref().map(open).transpose()?;
     if let Some(path) = &args.export_iolog {
-        iolog::export(&plan, path, None, true)?;
+        let may_write = target.as_ref().is_none_or(|target| target.may_write);
+        iolog::export(&plan, path, args.dev.as_deref(), may_write)?;
     }
-    if !args.simulate {
-        return Ok(ExitCode::SUCCESS);
-    }
-    report.runs = simulate::sweep(&plan, &cases, &progress)?;
-    report.interrupted = progress.is_interrupted();
-    drop(progress);
-
-    let results = if args.json {
-        report.to_json()
-    } else {
-        report.to_text()
+    // If a run fails, those before it are still reported.
+    let outcome = match target {
+        Some(target) => device::sweep(target, &plan, &cases, &args.device, &progress, &mut report),
+        None if args.simulate => simulate::sweep(&plan, &cases, &progress, &mut report),
+        None => return Ok(ExitCode::SUCCESS),
     };
-    print(results.as_bytes())?;
-    if let Some(path) = &args.html {
-        write_html(&report, path)?;
+    report.interrupted = progress.is_interrupted();
+    if outcome.is_ok() || !report.runs.is_empty() {
+        publish(&report, args)?;
     }
-    Ok(if report.interrupted {
-        ExitCode::from(EXIT_INTERRUPTED)
-    } else {
-        ExitCode::SUCCESS
+    outcome?;
+    Ok(match report.interrupted {
+        true => ExitCode::from(EXIT_INTERRUPTED),
+        false => ExitCode::SUCCESS,
     })
 }
 
@@ -86,7 +92,15 @@ fn read_trace(args: &Args) -> Result<Trace> {
     Ok(trace)
 }
 
-fn write_html(report: &Report, path: &Path) -> Result<()> {
+fn publish(report: &Report, args: &Args) -> Result<()> {
+    let results = match args.json {
+        true => report.to_json(),
+        false => report.to_text(),
+    };
+    print(results.as_bytes())?;
+    let Some(path) = &args.html else {
+        return Ok(());
+    };
     let page = report
         .to_html()
         .map_err(|error| Failure::Run(format!("cannot draw the plots: {error}")))?;

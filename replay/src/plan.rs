@@ -118,25 +118,32 @@ impl Plan {
         self.pace.is_some()
     }
 
-    /// The size of a file that holds every page, if a file can be that large.
-    pub fn file_bytes(&self) -> Option<u64> {
-        let pages = self.layout.last_page.checked_add(1)?;
-        let bytes = pages.checked_mul(self.page_bytes)?;
-        (bytes < 1 << 62).then_some(bytes)
+    /// The size of a file that holds every page.
+    pub fn file_bytes(&self) -> Result<u64> {
+        let bytes = (u128::from(self.layout.last_page) + 1) * u128::from(self.page_bytes);
+        (bytes < 1 << 62).then_some(bytes as u64).ok_or_else(|| {
+            Failure::Usage("the trace's offsets are beyond any file; use --layout packed".into())
+        })
     }
 
     /// Every policy at every size, policy by policy.
-    pub fn cases<'a>(&self, args: &'a Args) -> Vec<Case<'a>> {
+    pub fn cases<'a>(&self, args: &'a Args) -> Result<Vec<Case<'a>>> {
         let mut sizes = Vec::new();
         for size in &args.cache {
             let frames = size.frames(self.distinct_pages, self.page_bytes);
             if frames == 0 {
                 warn("a cache size comes to less than one page; using one frame");
             }
+            let threads = args.device.threads;
+            if args.dev.is_some() && frames.max(1) < threads.into() {
+                return Err(Failure::Usage(format!(
+                    "{threads} threads need a frame each, and the cache has {frames}"
+                )));
+            }
             sizes.push(frames.max(1).try_into().unwrap_or(usize::MAX));
         }
         let at_each_size = |contender| sizes.iter().map(move |&frames| Case { contender, frames });
-        args.policy.iter().flat_map(at_each_size).collect()
+        Ok(args.policy.iter().flat_map(at_each_size).collect())
     }
 
     pub fn steps(&self) -> Steps<'_> {

@@ -47,6 +47,10 @@ impl Latencies {
 pub struct Latency(pub(super) Histogram<u64>);
 
 impl Latency {
+    pub fn count(&self) -> u64 {
+        self.0.len()
+    }
+
     #[inline]
     pub fn record(&mut self, time: Duration) {
         self.0.saturating_record(time.as_nanos() as u64);

@@ -18,7 +18,7 @@ use serde_json::json;
 use crate::args::Args;
 use crate::layout::LayoutKind;
 use crate::plan::{Case, Plan};
-pub use latency::{Latencies, Latency};
+pub use latency::Latencies;
 pub use timeline::Timeline;
 pub use units::bytes;
 

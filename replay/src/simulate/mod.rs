@@ -13,7 +13,7 @@ use crate::args::Contender;
 use crate::failure::Result;
 use crate::plan::{Case, Plan, Step};
 use crate::progress::Progress;
-use crate::report::{Counts, Run, Timeline};
+use crate::report::{Counts, Report, Run, Timeline};
 use opt::{Belady, NextUses};
 
 /// Accesses between looks at the progress bar and at Ctrl-C: a few milliseconds' worth.
@@ -41,8 +41,8 @@ impl Cache for Simulator {
     }
 }
 
-/// The runs, in the order of `cases`. After Ctrl-C, those not yet started are left out.
-pub fn sweep(plan: &Plan, cases: &[Case], progress: &Progress) -> Result<Vec<Run>> {
+/// Adds the runs to the report in the order of `cases`. After Ctrl-C, those not yet started are left out.
+pub fn sweep(plan: &Plan, cases: &[Case], progress: &Progress, report: &mut Report) -> Result<()> {
     let bar = progress.bar("simulating", plan.accesses * cases.len() as u64);
     let wants_opt = |case: &Case| matches!(case.contender, Contender::Opt);
     let next_uses = match cases.iter().any(wants_opt) {
@@ -82,7 +82,10 @@ pub fn sweep(plan: &Plan, cases: &[Case], progress: &Progress) -> Result<Vec<Run
         runs
     });
     runs.sort_by_key(|(index, _)| *index);
-    runs.into_iter().map(|(_, run)| run).collect()
+    for (_, run) in runs {
+        report.runs.push(run?);
+    }
+    Ok(())
 }
 
 fn simulate(

@@ -1,0 +1,125 @@
+//! Creates, grows and refreshes an image. Each step leaves a true label, so a kill at any point
+//! leaves an image that the next run can use.
+
+use std::fs::{File, Permissions};
+use std::os::unix::fs::{FileExt, MetadataExt, PermissionsExt};
+use std::path::Path;
+
+use rustix::fs::{Advice, fadvise, statvfs};
+
+use super::label::{LABEL_BYTES, Label};
+use super::sector::{SECTOR_BYTES, Stamp, is_zero};
+use crate::args::directory_of;
+use crate::failure::{Context, Failure, Result};
+use crate::progress::Progress;
+use crate::report::bytes;
+
+const WRITE_BYTES: u64 = 1 << 20;
+/// The most work that a kill loses, and the most that the kernel's cache is asked to hold.
+const CHECKPOINT_BYTES: u64 = 128 << 20;
+
+/// Makes a new image. It gets its name only once it has its label.
+pub fn create(path: &Path, needed_bytes: u64) -> Result<()> {
+    let directory = directory_of(path);
+    if directory
+        .canonicalize()
+        .is_ok_and(|dir| dir == Path::new("/dev"))
+    {
+        let path = path.display();
+        return Err(Failure::Usage(format!("there is no device {path}")));
+    }
+    check_space(path, directory, needed_bytes + LABEL_BYTES)?;
+    let file = tempfile::Builder::new()
+        .prefix(".replay")
+        .permissions(Permissions::from_mode(0o666))
+        .tempfile_in(directory)
+        .context("create", path)?;
+    // The data starts as a hole, so that the first sector never holds a label.
+    let label = Label {
+        data_bytes: LABEL_BYTES,
+        fresh_bytes: 0,
+    };
+    label.write(file.as_file()).context("write", path)?;
+    file.persist_noclobber(path).context("create", path)?;
+    Ok(())
+}
+
+/// Whether the image begins with something that `replay` never writes. Another program may then
+/// have put its data there and left the label, as `dd conv=notrunc` does.
+pub fn was_overwritten(file: &File, path: &Path) -> Result<bool> {
+    let mut sector = [0; SECTOR_BYTES];
+    file.read_exact_at(&mut sector, 0).context("read", path)?;
+    Ok(Stamp::read(&sector).sector != 0 && !is_zero(&sector))
+}
+
+/// Gives version 0 to every sector of the first `needed_bytes`, unless interrupted. Real writes
+/// matter: a hole or a preallocated extent is read without touching the disk.
+pub fn refresh(
+    file: &File,
+    path: &Path,
+    label: &mut Label,
+    needed_bytes: u64,
+    progress: &Progress,
+) -> Result<()> {
+    let needed_bytes = needed_bytes.next_multiple_of(LABEL_BYTES);
+    if label.fresh_bytes >= needed_bytes {
+        return Ok(());
+    }
+    let allocated_bytes = file.metadata().context("inspect", path)?.blocks() * 512;
+    let missing_bytes = (needed_bytes + LABEL_BYTES).saturating_sub(allocated_bytes);
+    check_space(path, path, missing_bytes)?;
+    if label.data_bytes < needed_bytes {
+        label.data_bytes = needed_bytes;
+        label.write(file).context("grow", path)?;
+    }
+
+    let bar = progress.bar("writing the image", needed_bytes - label.fresh_bytes);
+    let mut buffer = Vec::new();
+    let mut offset_bytes = label.fresh_bytes;
+    while label.fresh_bytes < needed_bytes {
+        let len_bytes = WRITE_BYTES.min(needed_bytes - offset_bytes);
+        buffer.resize(len_bytes as usize, 0);
+        let numbers = offset_bytes / SECTOR_BYTES as u64..;
+        for (bytes, sector) in buffer.as_chunks_mut().0.iter_mut().zip(numbers) {
+            Stamp { sector, version: 0 }.fill(bytes);
+        }
+        file.write_all_at(&buffer, offset_bytes)
+            .context("write", path)?;
+        offset_bytes += len_bytes;
+        bar.inc(len_bytes);
+
+        let interrupted = progress.is_interrupted();
+        let unsynced_bytes = offset_bytes - label.fresh_bytes;
+        if unsynced_bytes >= CHECKPOINT_BYTES || offset_bytes == needed_bytes || interrupted {
+            file.sync_data().context("sync", path)?;
+            label.fresh_bytes = offset_bytes;
+            label.write(file).context("write", path)?;
+            forget_cached(file);
+        }
+        if interrupted {
+            break;
+        }
+    }
+    Ok(())
+}
+
+/// Drops the kernel's clean copies of the file, so that the next read reaches the disk.
+pub fn forget_cached(file: &File) {
+    // Only advice: a file system that refuses it has nothing to drop.
+    let _ = fadvise(file, 0, None, Advice::DontNeed);
+}
+
+fn check_space(image: &Path, neighbour: &Path, needed_bytes: u64) -> Result<()> {
+    let space = statvfs(neighbour).context("find the free space for", image)?;
+    let free_bytes = space.f_bavail.saturating_mul(space.f_frsize);
+    // A file system with no size, such as ramfs, reports no blocks at all.
+    if needed_bytes <= free_bytes || space.f_blocks == 0 {
+        return Ok(());
+    }
+    Err(Failure::Run(format!(
+        "{} needs {} of free space, and there is {}; --layout packed and --limit make it smaller",
+        image.display(),
+        bytes(needed_bytes),
+        bytes(free_bytes),
+    )))
+}

@@ -1,0 +1,135 @@
+//! One read or write of a trace on its way through the pool, a page at a time.
+
+use std::iter::StepBy;
+use std::ops::Range;
+use std::time::Instant;
+
+use bufpool::PageStream;
+
+use super::Rig;
+use crate::failure::Result;
+use crate::plan::Access;
+use crate::report::Latencies;
+
+pub struct Request<'a> {
+    rig: &'a Rig<'a>,
+    access: Access,
+    is_write: bool,
+    next_page: u64,
+    /// Fetches together the pages that must come from the device. A write never takes pages from
+    /// it: it has only to start the reads of the pages that the write changes in part.
+    stream: Option<PageStream<'a, StepBy<Range<u64>>>>,
+    /// When the request should have started. Latency counts from here, so that a stall is charged
+    /// to every request that it delays.
+    intended: Instant,
+}
+
+impl<'a> Request<'a> {
+    pub fn start(rig: &'a Rig, access: Access, intended: Instant) -> Request<'a> {
+        let is_write = access.is_write && rig.may_write;
+        let (first, last) = (access.first_page, access.last_page());
+        let fetched = match (is_write, access.head_gap_bytes, access.tail_gap_bytes) {
+            (false, _, _) => (first..last + 1).step_by(1),
+            (true, 0, 0) => (0..0).step_by(1),
+            (true, _, 0) => (first..first + 1).step_by(1),
+            (true, 0, _) => (last..last + 1).step_by(1),
+            (true, _, _) => (first..last + 1).step_by((last - first).max(1) as usize),
+        };
+        let pages = fetched.clone().size_hint().0;
+        let wants_stream = match pages {
+            0 => false,
+            // One page is read in place, unless that would hold other requests up.
+            1 => rig.depth > 1 && !fetched.clone().all(|page| rig.file.is_resident(page)),
+            _ => true,
+        };
+        let stream = wants_stream.then(|| {
+            let depth = pages.min(rig.window_pages as usize);
+            let mut stream = rig.file.stream(fetched).depth(depth);
+            stream.start();
+            stream
+        });
+        Request {
+            rig,
+            access,
+            is_write,
+            next_page: first,
+            stream,
+            intended,
+        }
+    }
+
+    pub fn pages(&self) -> u64 {
+        self.access.pages
+    }
+
+    pub fn is_done(&self) -> bool {
+        self.next_page > self.access.last_page()
+    }
+
+    /// Accesses the pages that need no wait, and tells whether the request is done.
+    pub fn advance(&mut self, latencies: &mut Latencies) -> Result<bool> {
+        while !self.is_done() && self.is_ready() {
+            self.step(latencies)?;
+        }
+        Ok(self.is_done())
+    }
+
+    fn is_ready(&mut self) -> bool {
+        self.stream.as_mut().is_none_or(PageStream::is_ready)
+    }
+
+    /// Accesses the next page, waiting for it if need be.
+    pub fn step(&mut self, latencies: &mut Latencies) -> Result<()> {
+        let Rig { file, ledger, .. } = self.rig;
+        let page = self.next_page;
+        if !self.is_write {
+            let guard = self.timed(latencies, |request| {
+                let streamed = request.stream.as_mut().and_then(Iterator::next);
+                streamed.unwrap_or_else(|| file.read(page))
+            })?;
+            ledger.check_stamps(page, &guard);
+        } else {
+            let gap = |edge: u64, bytes: u32| if page == edge { bytes as usize } else { 0 };
+            let head_bytes = gap(self.access.first_page, self.access.head_gap_bytes);
+            let tail_bytes = gap(self.access.last_page(), self.access.tail_gap_bytes);
+            let is_whole = head_bytes + tail_bytes == 0;
+            let mut guard = self.timed(latencies, |_| match is_whole {
+                true => file.overwrite(page),
+                false => file.write(page),
+            })?;
+            if !is_whole {
+                ledger.check_stamps(page, &guard);
+            }
+            let changed = head_bytes..guard.len() - tail_bytes;
+            ledger.write(page, &mut guard, changed);
+        }
+        self.next_page += 1;
+        if self.is_done() {
+            self.stream = None;
+            latencies.requests.record(self.intended.elapsed());
+        }
+        Ok(())
+    }
+
+    /// Makes one access, and files its time under what the pool counted it as.
+    #[inline]
+    fn timed<Guard>(
+        &mut self,
+        latencies: &mut Latencies,
+        access: impl FnOnce(&mut Self) -> bufpool::Result<Guard>,
+    ) -> Result<Guard> {
+        let before = self.rig.pool.thread_stats();
+        let asked = Instant::now();
+        let guard = access(self)?;
+        let arrived = Instant::now();
+        let after = self.rig.pool.thread_stats();
+        if after.hits != before.hits {
+            latencies.hits.record(arrived - asked);
+        } else if after.misses != before.misses {
+            latencies.misses.record(arrived - self.intended);
+        } else {
+            latencies.prefetch_hits.record(arrived - self.intended);
+        }
+        Ok(guard)
+    }
+}

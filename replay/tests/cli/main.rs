@@ -1,0 +1,9 @@
+//! Runs the `replay` binary as a user would.
+
+mod device;
+mod foreign;
+mod image;
+mod output;
+mod sandbox;
+mod simulate;
+mod usage;

@@ -1,0 +1,108 @@
+//! `--simulate`, and the counting that all runs share.
+
+use std::io::Write;
+
+use serde_json::{Value, json};
+
+use crate::sandbox::{Outcome, PAGE_BYTES, Sandbox, number, public_trace};
+
+/// Belady's own example, on which LRU has 2 hits with 3 frames and the optimum has 5.
+const CLASSIC: &str = "1\n2\n3\n4\n1\n2\n5\n1\n2\n3\n4\n5\n";
+
+fn column(report: &Value, key: &str) -> Value {
+    let runs = report["runs"].as_array().unwrap();
+    runs.iter().map(|run| run[key].clone()).collect()
+}
+
+#[test]
+fn there_is_a_run_for_each_policy_and_size() {
+    let sandbox = Sandbox::new();
+    sandbox.write("t", CLASSIC);
+    let report = sandbox.json("--trace t --simulate --policy lru,opt --cache 3,16KiB,100%");
+    assert_eq!(report["trace"]["format"], "ids");
+    assert_eq!(report["trace"]["accesses"], 12);
+    assert_eq!(report["trace"]["distinct_pages"], 5);
+    assert_eq!(
+        column(&report, "policy"),
+        json!(["lru", "lru", "lru", "opt", "opt", "opt"])
+    );
+    assert_eq!(column(&report, "frames"), json!([3, 4, 5, 3, 4, 5]));
+    assert_eq!(column(&report, "hits"), json!([2, 4, 7, 5, 6, 7]));
+    assert_eq!(column(&report, "misses"), json!([10, 8, 5, 7, 6, 5]));
+    assert_eq!(report["runs"][0]["hit_ratio"], 2.0 / 12.0);
+    assert!(report["runs"][0].get("engine").is_none());
+}
+
+#[test]
+fn the_hill_cache_trace_gives_the_published_counts() {
+    let Some(trace) = public_trace("block/hill.lis") else {
+        return;
+    };
+    let sandbox = Sandbox::new();
+    std::os::unix::fs::symlink(trace, sandbox.path("t")).unwrap();
+    let report = sandbox.json("--trace t --simulate --policy lru,opt");
+    assert_eq!(report["trace"]["accesses"], 1_821_409);
+    assert_eq!(column(&report, "frames"), json!([30_994, 30_994]));
+    assert_eq!(column(&report, "hits"), json!([257_818, 879_478]));
+}
+
+#[test]
+fn the_warm_up_fills_the_cache_and_is_not_counted() {
+    let sandbox = Sandbox::new();
+    sandbox.write("t", CLASSIC);
+    for (warmup, expected) in [("4", [3, 2, 1]), ("30%", [5, 2, 3])] {
+        let arguments = "--trace t --simulate --policy lru --cache 5 --limit 7";
+        let run = sandbox.only_run(&format!("{arguments} --warmup {warmup}"));
+        assert_eq!(
+            ["accesses", "hits", "misses"].map(|key| number(&run[key])),
+            expected
+        );
+    }
+}
+
+#[test]
+fn a_trim_drops_the_pages_that_it_covers_whole() {
+    let sandbox = Sandbox::new();
+    let all = ("read", 0, 4 * PAGE_BYTES);
+    sandbox.write_trace("t", &[all, ("trim", 512, 3 * PAGE_BYTES), all]);
+    let report = sandbox.json("--trace t --simulate --policy lru,chameleon,opt --cache 8");
+    assert_eq!(column(&report, "hits"), json!([2, 2, 2]));
+}
+
+#[test]
+fn traces_chain_and_come_from_a_pipe() {
+    let sandbox = Sandbox::new();
+    sandbox.write("t", CLASSIC);
+    let mut child = sandbox.spawn("--trace t --trace - --simulate --policy lru --cache 5 --json");
+    child
+        .stdin
+        .take()
+        .unwrap()
+        .write_all(CLASSIC.as_bytes())
+        .unwrap();
+    assert_eq!(Outcome::of(child).exits(0).json()["runs"][0]["hits"], 19);
+}
+
+#[test]
+fn workloads_have_their_shape_and_follow_their_seed() {
+    let sandbox = Sandbox::new();
+    let report = |rest: &str| sandbox.json(&format!("--pages 1600 --simulate --policy lru {rest}"));
+    let hits = |rest: &str| number(&report(rest)["runs"][0]["hits"]);
+    assert_eq!(hits("--workload scan --cache 100%"), 0);
+    assert_eq!(hits("--workload loop --cache 1599"), 0);
+    assert_eq!(hits("--workload loop --cache 1600"), 3 * 1600);
+    assert_eq!(
+        hits("--workload shift --cache 100"),
+        hits("--workload shift --cache 1600")
+    );
+    let zipf = hits("--workload zipf --cache 160");
+    assert!(
+        zipf > 3200,
+        "a tenth of the pages should serve half of the accesses"
+    );
+    assert_eq!(zipf, hits("--workload zipf --cache 160"));
+    assert_ne!(zipf, hits("--workload zipf --cache 160 --seed 2"));
+    let mixed = &report("--workload mixed")["trace"];
+    assert!(number(&mixed["writes"]) > 0);
+    assert!(number(&mixed["accesses"]) > number(&mixed["requests"]));
+}
