@@ -7,7 +7,7 @@ use super::{Access, Claim, Policy, PolicyError, PolicyStats, Replacer};
 use crate::ids::FrameId;
 
 /// Leaves the policies room to number their ghosts beside the frames in 32 bits.
-pub(super) const MAX_FRAMES: usize = 1 << 30;
+const MAX_FRAMES: usize = 1 << 30;
 
 /// An enum, not a trait object, so that Chameleon's `hit` inlines into the pool.
 #[expect(
@@ -31,17 +31,29 @@ macro_rules! dispatch {
 impl AnyReplacer {
     pub fn new(policy: &Policy, frames: usize, max_frames: usize) -> Result<Self, PolicyError> {
         let max_frames = max_frames.max(frames);
-        if frames == 0 || max_frames > MAX_FRAMES {
-            return Err(PolicyError::capacity(if frames == 0 {
-                0
-            } else {
-                max_frames
-            }));
+        if let Some(bad) = [frames, max_frames]
+            .into_iter()
+            .find(|n| !(1..=MAX_FRAMES).contains(n))
+        {
+            return Err(PolicyError(format!(
+                "a cache needs from 1 to {MAX_FRAMES} frames, not {bad}"
+            )));
         }
-        Ok(match &policy.kind {
-            Kind::Chameleon => Self::Chameleon(Chameleon::new(frames, max_frames)),
-            Kind::Baseline(baseline) => Self::Locked(Locked::new((baseline.build)(frames))),
-        })
+        Ok(Self::build(policy, frames, max_frames))
+    }
+
+    pub(super) fn build(policy: &Policy, frames: usize, max_frames: usize) -> Self {
+        let seed = policy.seed;
+        match &policy.kind {
+            Kind::Chameleon(parts) => {
+                Self::Chameleon(Chameleon::new(*parts, seed, frames, max_frames))
+            }
+            Kind::Baseline(baseline) => Self::Locked(Locked::new((baseline.build)(frames, seed))),
+            #[cfg(feature = "baselines")]
+            Kind::Auto(selector) => {
+                Self::Locked(Locked::new(selector.build(seed, frames, max_frames)))
+            }
+        }
     }
 }
 

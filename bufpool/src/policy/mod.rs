@@ -11,23 +11,30 @@
 #![forbid(unsafe_code)]
 
 mod any;
+mod bandit;
 mod baselines;
 mod chameleon;
+mod climber;
 mod description;
 mod hash;
 mod replacer;
+mod sampling;
+mod signals;
 mod simulator;
 mod stats;
 mod stride;
+#[cfg(all(test, not(shuttle)))]
+mod tests;
 
+#[cfg(feature = "baselines")]
+pub use bandit::{Bandit, Score};
+#[cfg(feature = "baselines")]
+pub use baselines::selector::{Handover, Selector};
 pub use description::{Policy, PolicyError};
 pub use replacer::Hint;
 pub use simulator::Simulator;
 pub use stats::{ArmStats, Mode, PolicyStats};
 
-#[allow(unused_imports)]
-pub(crate) use {
-    any::AnyReplacer,
-    replacer::{Access, Claim, Replacer},
-    stride::{Run, StrideDetector},
-};
+pub(crate) use any::AnyReplacer;
+pub(crate) use replacer::{Access, Claim, Replacer};
+pub(crate) use stride::{Run, StrideDetector};

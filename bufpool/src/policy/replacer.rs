@@ -25,6 +25,17 @@ pub(crate) struct Access {
     pub lane: Lane,
 }
 
+impl Access {
+    /// A use with no hint, by a caller that has the policy to itself.
+    pub fn plain(key: PageKey) -> Self {
+        Self {
+            key,
+            hint: Hint::Normal,
+            lane: Lane::FIRST,
+        }
+    }
+}
+
 /// Tries to take a frame for eviction, and gives the key of its page. It refuses a frame that is
 /// pinned or in flight. It never blocks, and a frame that it gives must be the one evicted.
 pub(crate) type Claim<'a> = &'a mut dyn FnMut(FrameId) -> Option<PageKey>;

@@ -5,7 +5,6 @@ use super::{
     Access, AnyReplacer, Hint, Policy, PolicyError, PolicyStats, Replacer, StrideDetector,
 };
 use crate::ids::{FrameId, PageKey};
-use crate::lane::Lane;
 
 /// A cache of page numbers, run by the same policy code as a pool.
 pub struct Simulator {
@@ -43,9 +42,8 @@ impl Simulator {
     /// Like [`access`](Self::access), with a hint about the page's future.
     pub fn access_with_hint(&mut self, page: u64, hint: Hint) -> bool {
         let access = Access {
-            key: PageKey(page),
             hint,
-            lane: Lane::FIRST,
+            ..Access::plain(PageKey(page))
         };
         if let Some(&frame) = self.resident.get(&page) {
             self.replacer.hit(frame, access);

@@ -1,5 +1,6 @@
 //! Lets a policy written for one thread serve a pool.
 
+use super::parts::PerFrame;
 use crate::ids::{FrameId, PageKey};
 use crate::policy::{Access, Claim, PolicyStats, Replacer};
 use crate::sync::Mutex;
@@ -22,14 +23,14 @@ pub(crate) struct Locked(Mutex<State>);
 struct State {
     policy: Box<dyn Serial>,
     /// The page in each tracked frame.
-    keys: Vec<Option<PageKey>>,
+    keys: PerFrame<Option<PageKey>>,
 }
 
 impl Locked {
     pub(in crate::policy) fn new(policy: Box<dyn Serial>) -> Self {
         Self(Mutex::new(State {
             policy,
-            keys: Vec::new(),
+            keys: PerFrame::default(),
         }))
     }
 }
@@ -38,35 +39,27 @@ impl Replacer for Locked {
     #[inline(never)]
     fn hit(&self, frame: FrameId, access: Access) {
         let mut state = self.0.lock();
-        if state.keys.get(frame.index()) == Some(&Some(access.key)) {
+        if state.keys.get(frame) == Some(access.key) {
             state.policy.hit(frame, access.key);
         }
     }
 
     fn insert(&self, frame: FrameId, access: Access, _run_length: u32) {
         let mut state = self.0.lock();
-        if state.keys.len() <= frame.index() {
-            state.keys.resize(frame.index() + 1, None);
-        }
-        state.keys[frame.index()] = Some(access.key);
+        state.keys.set(frame, Some(access.key));
         state.policy.insert(frame, access.key);
     }
 
     fn evict(&self, incoming: Access, claim: Claim<'_>) -> Option<FrameId> {
         let mut state = self.0.lock();
         let victim = state.policy.evict(incoming.key, claim)?;
-        state.keys[victim.index()] = None;
+        state.keys.set(victim, None);
         Some(victim)
     }
 
     fn remove(&self, frame: FrameId) {
         let mut state = self.0.lock();
-        if state
-            .keys
-            .get_mut(frame.index())
-            .and_then(Option::take)
-            .is_some()
-        {
+        if state.keys.set(frame, None).is_some() {
             state.policy.remove(frame);
         }
     }

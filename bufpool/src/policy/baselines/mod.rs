@@ -1,20 +1,31 @@
 //! Other policies, to compare with. Each is written for one thread and runs behind one lock.
 
-mod lists;
 mod locked;
 mod lru;
+mod parts;
+#[cfg(feature = "baselines")]
+pub(super) mod selector;
+#[cfg(feature = "baselines")]
+mod zoo;
 
 pub(super) use locked::{Locked, Serial};
 
 /// A policy that can be asked for by name.
-#[derive(Debug)]
+#[derive(Clone, Copy, Debug)]
 pub(super) struct Baseline {
     pub name: &'static str,
-    /// Makes it for a number of frames.
-    pub build: fn(usize) -> Box<dyn Serial>,
+    /// Makes it for a number of frames and a seed.
+    pub build: fn(usize, u64) -> Box<dyn Serial>,
 }
 
-pub(super) const BASELINES: &[Baseline] = &[Baseline {
-    name: "lru",
-    build: |_| Box::<lru::Lru>::default(),
-}];
+/// The baselines in this build.
+pub(super) fn all() -> impl Iterator<Item = Baseline> {
+    let lru = std::iter::once(Baseline {
+        name: "lru",
+        build: |_, _| Box::<lru::Lru>::default(),
+    });
+    #[cfg(feature = "baselines")]
+    return lru.chain(zoo::ALL);
+    #[cfg(not(feature = "baselines"))]
+    lru
+}

@@ -1,64 +1,253 @@
-//! The default policy: counts in each frame, lowered by a passing hand.
+//! The default policy. `docs/policy.md` gives the design.
+//!
+//! A hit rewrites its frame's [`Record`] at most once a tick, and takes no lock. A miss locks one
+//! [`Shard`]. A sample of both goes through the [`Feed`] to the [`Tuner`], which a sampled miss
+//! runs if no other thread is running it. No two of these locks are ever held together.
 
-use std::sync::atomic::{AtomicU8, AtomicUsize, Ordering::Relaxed};
+mod arms;
+mod clock;
+mod directory;
+mod feed;
+mod forecast;
+mod ghosts;
+mod parts;
+mod record;
+mod shadow;
+mod shard;
+mod sketch;
+mod tuner;
+mod tuning;
+mod victim;
 
-use super::{Access, Claim, PolicyStats, Replacer};
-use crate::ids::FrameId;
+pub(super) use parts::Parts;
 
-const MAX_COUNT: u8 = 4;
+use std::sync::atomic::{AtomicU32, AtomicUsize, Ordering::Relaxed};
+
+use crossbeam_utils::CachePadded;
+
+use super::hash::mix;
+use super::sampling::{Sampling, ticket};
+use super::signals::Outcome;
+use super::{Access, Claim, Hint, PolicyStats, Replacer};
+use crate::ids::{FrameId, PageKey};
+use crate::lane::Lane;
+use crate::sync::Mutex;
+use clock::{Clock, Tick};
+use feed::{Feed, Sample};
+use forecast::Forecast;
+use ghosts::Ghosts;
+use parts::Part;
+use record::{ONE_USE, Place, Record, Records};
+use shard::Shard;
+use sketch::Sketch;
+use tuner::Tuner;
+use tuning::{Ranking, Tuning};
+
+/// A run longer than this is a scan. Shorter ones are mostly single requests.
+const SCAN_RUN_PAGES: u32 = 16;
+/// A shard this large still has tens of frames in the smallest window.
+const MIN_SHARD_FRAMES: usize = 16_384;
+/// Shards are planned for a pool that grows to this many times its first size, if it may.
+const PLANNED_GROWTH: usize = 8;
 
 pub(crate) struct Chameleon {
-    /// Zero for an untracked frame.
-    counts: Box<[AtomicU8]>,
-    frames: AtomicUsize,
-    hand: AtomicUsize,
+    records: Records,
+    clock: Clock,
+    /// A power of two of them.
+    shards: Box<[CachePadded<Mutex<Shard>>]>,
+    /// Each lane evicts from the shards in turn.
+    turns: Box<[CachePadded<AtomicUsize>]>,
+    ghosts: Ghosts,
+    sketch: Option<Sketch>,
+    parts: Parts,
+    /// Gives each seed its own sample of the pages.
+    salt: u64,
+    sample_threshold: AtomicU32,
+    feed: Feed,
+    tuner: Box<CachePadded<Mutex<Tuner>>>,
+    /// What the tuner last chose.
+    tuning: AtomicU32,
+    forecast: Forecast,
 }
 
 impl Chameleon {
-    pub fn new(frames: usize, max_frames: usize) -> Self {
-        let counts = (0..max_frames).map(|_| AtomicU8::new(0)).collect();
+    pub(super) fn new(parts: Parts, seed: u64, frames: usize, max_frames: usize) -> Self {
+        let planned_frames = max_frames.min(frames.saturating_mul(PLANNED_GROWTH));
+        let shards = 1
+            << (planned_frames / MIN_SHARD_FRAMES)
+                .clamp(1, Lane::COUNT)
+                .ilog2();
+        let shard = |index| Mutex::new(Shard::new(index, shards, frames, seed)).into();
+        let (sampling, forecast) = (Sampling::new(frames), Forecast::new());
+        let tuner = Tuner::new(parts, seed, sampling.shadow_frames, &forecast);
         Self {
-            counts,
-            frames: frames.into(),
-            hand: 0.into(),
+            records: Records::new(max_frames),
+            clock: Clock::default(),
+            shards: (0..shards).map(shard).collect(),
+            turns: (0..Lane::COUNT)
+                .map(|lane| AtomicUsize::new(lane).into())
+                .collect(),
+            ghosts: Ghosts::new(frames, max_frames),
+            sketch: parts.has(Part::Sketch).then(|| Sketch::new(frames)),
+            parts,
+            salt: mix(seed),
+            sample_threshold: sampling.threshold.into(),
+            feed: Feed::new(),
+            tuning: tuner.tuning().to_bits().into(),
+            tuner: Box::new(Mutex::new(tuner).into()),
+            forecast,
+        }
+    }
+
+    #[inline]
+    fn hash(&self, key: PageKey) -> u64 {
+        mix(key.0 ^ self.salt)
+    }
+
+    #[inline]
+    fn tuning(&self) -> Tuning {
+        Tuning::from_bits(self.tuning.load(Relaxed))
+    }
+
+    #[inline]
+    fn is_sampled(&self, hash: u64) -> bool {
+        ticket(hash) < self.sample_threshold.load(Relaxed)
+    }
+
+    #[inline]
+    fn shard_of(&self, frame: FrameId) -> &Mutex<Shard> {
+        &self.shards[frame.index() & (self.shards.len() - 1)]
+    }
+
+    #[inline(never)]
+    fn count_hit(&self, frame: FrameId, access: Access) {
+        let (old, now) = (self.records.get(frame), self.clock.now());
+        if access.hint == Hint::Once || !matches!(old.place(), Place::Window | Place::Main) {
+            return;
+        }
+        let new = old
+            .used(now, self.tuning().half_life)
+            .kept_if(access.hint == Hint::Keep);
+        // If the exchange fails, another hit or an eviction came first, and this one is not needed.
+        if new != old && self.records.replace(frame, old, new) {
+            let hash = self.hash(access.key);
+            if self.is_sampled(hash) {
+                self.feed.push(
+                    access.lane,
+                    Sample::new(hash, new.is_in_run(), Outcome::Hit),
+                );
+            }
+        }
+    }
+
+    /// The record of a page that missed, with whatever is remembered of it.
+    #[inline]
+    fn recall(&self, hash: u64, in_run: bool, now: Tick, tuning: Tuning) -> (Record, Outcome) {
+        if let Some(ghost) = self.ghosts.take(hash) {
+            return (ghost.used(now, tuning.half_life), Outcome::Ghost);
+        }
+        let sketch = self.sketch.as_ref().filter(|_| !in_run);
+        // A sighting is old and may be another page's, so it counts for half.
+        let credit = sketch.map_or(0, |sketch| sketch.sight(hash) * ONE_USE / 2);
+        (Record::remembered(ONE_USE + credit, now), Outcome::New)
+    }
+
+    #[inline(never)]
+    fn run_tuner(&self, lane: Lane) {
+        let Some(mut tuner) = self.tuner.try_lock() else {
+            return;
+        };
+        let now = self.clock.now();
+        self.feed
+            .drain(lane, |sample| tuner.observe(sample, now, &self.forecast));
+        if tuner.tuning() != self.tuning() {
+            self.tuning.store(tuner.tuning().to_bits(), Relaxed);
         }
     }
 }
 
 impl Replacer for Chameleon {
     #[inline]
-    fn hit(&self, frame: FrameId, _: Access) {
-        let raise = |count| (1..MAX_COUNT).contains(&count).then(|| count + 1);
-        let _ = self.counts[frame.index()].fetch_update(Relaxed, Relaxed, raise);
-    }
-
-    fn insert(&self, frame: FrameId, _: Access, _: u32) {
-        self.counts[frame.index()].store(1, Relaxed);
-    }
-
-    fn evict(&self, _: Access, claim: Claim<'_>) -> Option<FrameId> {
-        let frames = self.frames.load(Relaxed);
-        for _ in 0..frames * usize::from(MAX_COUNT) {
-            let frame = FrameId((self.hand.fetch_add(1, Relaxed) % frames) as u32);
-            let count = &self.counts[frame.index()];
-            let lowered = count.fetch_update(Relaxed, Relaxed, |n| (n > 1).then(|| n - 1));
-            if lowered == Err(1) && claim(frame).is_some() {
-                count.store(0, Relaxed);
-                return Some(frame);
-            }
+    fn hit(&self, frame: FrameId, access: Access) {
+        if self.records.get(frame).stamp() != self.clock.now() || access.hint == Hint::Keep {
+            self.count_hit(frame, access);
         }
-        None
+    }
+
+    fn insert(&self, frame: FrameId, access: Access, run_length: u32) {
+        let (now, tuning) = (self.clock.now(), self.tuning());
+        let in_run = run_length > SCAN_RUN_PAGES && self.parts.has(Part::Doorkeeper);
+        if access.hint == Hint::Once {
+            // Stamped in the past, so that a plain hit in this tick still saves it.
+            let record = Record::remembered(0, now.wrapping_sub(1)).in_run(in_run);
+            return self
+                .shard_of(frame)
+                .lock()
+                .insert(&self.records, frame, record, tuning);
+        }
+        let hash = self.hash(access.key);
+        let (record, outcome) = self.recall(hash, in_run, now, tuning);
+        let record = record.in_run(in_run).kept_if(access.hint == Hint::Keep);
+
+        let mut shard = self.shard_of(frame).lock();
+        shard.insert(&self.records, frame, record, tuning);
+        let batch = shard.count_miss();
+        drop(shard);
+
+        if self.is_sampled(hash) {
+            self.feed
+                .push(access.lane, Sample::new(hash, in_run, outcome));
+            self.run_tuner(access.lane);
+        }
+        if let Some((misses, frames)) = batch {
+            self.clock.advance(misses, frames);
+        }
+    }
+
+    fn evict(&self, incoming: Access, claim: Claim<'_>) -> Option<FrameId> {
+        let turn = &self.turns[incoming.lane.index()];
+        let first = turn.load(Relaxed);
+        turn.store(first.wrapping_add(1), Relaxed);
+        let ranking = Ranking {
+            tuning: self.tuning(),
+            forecast: &self.forecast,
+            now: self.clock.now(),
+        };
+        let evicted = (0..self.shards.len()).find_map(|offset| {
+            let shard = &self.shards[first.wrapping_add(offset) & (self.shards.len() - 1)];
+            shard.lock().evict(&self.records, ranking, claim)
+        })?;
+        if evicted.record.count() > 0 {
+            self.ghosts
+                .put(self.hash(evicted.key), evicted.record, ranking.now);
+        }
+        Some(evicted.frame)
     }
 
     fn remove(&self, frame: FrameId) {
-        self.counts[frame.index()].store(0, Relaxed);
+        self.shard_of(frame).lock().remove(&self.records, frame);
     }
 
     fn resize(&self, frames: usize) {
-        self.frames.store(frames, Relaxed);
+        self.shards
+            .iter()
+            .for_each(|shard| shard.lock().resize(frames));
+        self.ghosts.resize(frames);
+        let sampling = Sampling::new(frames);
+        self.sample_threshold.store(sampling.threshold, Relaxed);
+        self.tuner
+            .lock()
+            .resize(sampling.shadow_frames, &self.forecast);
     }
 
     fn stats(&self) -> PolicyStats {
-        PolicyStats::default()
+        let turned_away = self
+            .shards
+            .iter()
+            .map(|shard| shard.lock().scan_pages_turned_away);
+        PolicyStats {
+            scan_pages_turned_away: turned_away.sum(),
+            ..self.tuner.lock().stats()
+        }
     }
 }

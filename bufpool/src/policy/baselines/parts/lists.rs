@@ -20,7 +20,7 @@ struct Ends {
 }
 
 /// `N` doubly linked lists. A frame is in at most one of them.
-pub(super) struct Lists<const N: usize> {
+pub(in crate::policy) struct Lists<const N: usize> {
     nodes: Vec<Node>,
     ends: [Ends; N],
 }
@@ -45,6 +45,27 @@ fn link(index: u32) -> Option<FrameId> {
 impl<const N: usize> Lists<N> {
     pub fn oldest(&self, list: usize) -> Option<FrameId> {
         link(self.ends[list].oldest)
+    }
+
+    pub fn len(&self, list: usize) -> usize {
+        self.ends[list].len
+    }
+
+    /// The next newer frame in the same list.
+    #[cfg(feature = "baselines")]
+    pub fn newer(&self, frame: FrameId) -> Option<FrameId> {
+        link(self.nodes[frame.index()].newer)
+    }
+
+    /// The next older frame in the same list.
+    #[cfg(feature = "baselines")]
+    pub fn older(&self, frame: FrameId) -> Option<FrameId> {
+        link(self.nodes[frame.index()].older)
+    }
+
+    #[cfg(feature = "baselines")]
+    pub fn newest(&self, list: usize) -> Option<FrameId> {
+        link(self.ends[list].newest)
     }
 
     pub fn list_of(&self, frame: FrameId) -> Option<usize> {
@@ -99,7 +120,7 @@ impl<const N: usize> Lists<N> {
     /// Removes the oldest frame of `list` that can be claimed. Those refused are in use, so they
     /// become the newest, and the next call does not meet them again.
     pub fn claim_oldest(&mut self, list: usize, claim: Claim<'_>) -> Option<(FrameId, PageKey)> {
-        for _ in 0..self.ends[list].len {
+        for _ in 0..self.len(list) {
             let frame = self.oldest(list)?;
             if let Some(key) = claim(frame) {
                 self.remove(frame);
@@ -108,5 +129,18 @@ impl<const N: usize> Lists<N> {
             self.push(list, frame);
         }
         None
+    }
+
+    /// Claims from list `first` if it can, and else from another. Tells which.
+    #[cfg(feature = "baselines")]
+    pub fn claim_preferring(
+        &mut self,
+        first: usize,
+        claim: Claim<'_>,
+    ) -> Option<(usize, FrameId, PageKey)> {
+        (first..N).chain(0..first).find_map(|list| {
+            self.claim_oldest(list, claim)
+                .map(|(frame, key)| (list, frame, key))
+        })
     }
 }

@@ -1,0 +1,12 @@
+//! What the baselines are built from.
+
+#[cfg(feature = "baselines")]
+mod history;
+mod lists;
+mod per_frame;
+#[cfg(feature = "baselines")]
+mod sketch;
+
+#[cfg(feature = "baselines")]
+pub(super) use {history::History, sketch::Sketch};
+pub(super) use {lists::Lists, per_frame::PerFrame};

@@ -1,0 +1,62 @@
+//! Time, counted in misses. While everything hits, nothing ages and no record is rewritten.
+
+use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
+
+use crossbeam_utils::CachePadded;
+
+/// A *turnover* is as many misses as the pool has frames. A page's uses within a tick count as one.
+pub(super) const TICKS_PER_TURNOVER: u32 = 256;
+const FRACTION_BITS: u32 = 32;
+
+/// A reading of the clock. It wraps after 256 turnovers.
+pub(super) type Tick = u16;
+
+#[derive(Default)]
+pub(super) struct Clock {
+    /// Read by every hit, so it has a cache line that is written only once a tick.
+    now: CachePadded<AtomicU32>,
+    /// Ticks, in fixed point.
+    progress: CachePadded<AtomicU64>,
+}
+
+impl Clock {
+    #[inline]
+    pub fn now(&self) -> Tick {
+        self.now.load(Relaxed) as Tick
+    }
+
+    pub fn advance(&self, misses: usize, frames: usize) {
+        let per_miss = (u64::from(TICKS_PER_TURNOVER) << FRACTION_BITS) / frames as u64;
+        let step = per_miss.wrapping_mul(misses as u64);
+        let before = self.progress.fetch_add(step, Relaxed);
+        let ticks =
+            (before.wrapping_add(step) >> FRACTION_BITS).wrapping_sub(before >> FRACTION_BITS);
+        if ticks != 0 {
+            self.now.fetch_add(ticks as u32, Relaxed);
+        }
+    }
+}
+
+/// A power of two of ticks, held as its exponent.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct HalfLife(pub u8);
+
+impl HalfLife {
+    /// Longer than any age.
+    pub const FOREVER: Self = Self::turnovers(1024);
+
+    /// `count` is a power of two.
+    pub const fn turnovers(count: u32) -> Self {
+        Self((count * TICKS_PER_TURNOVER).ilog2() as u8)
+    }
+
+    /// The share of a count that is left: exact at whole half-lives, and linear between them.
+    #[inline]
+    pub fn left_after(self, age_ticks: u32) -> f32 {
+        // Taking one from a float's exponent halves it. The cap keeps it a normal number.
+        const EXPONENT_SHIFT: u32 = f32::MANTISSA_DIGITS - 1;
+        let half_lives =
+            (u64::from(age_ticks) << EXPONENT_SHIFT >> self.0).min(100 << EXPONENT_SHIFT);
+        f32::from_bits(1f32.to_bits() - half_lives as u32)
+    }
+}

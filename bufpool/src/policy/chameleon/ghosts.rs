@@ -1,0 +1,91 @@
+//! Remembers the count and last use of evicted pages, in four bytes each and with no lock.
+
+use std::sync::atomic::{AtomicU32, AtomicUsize, Ordering::Relaxed};
+
+use super::clock::Tick;
+use super::record::Record;
+
+/// The longest loop that is recognised is about this many times the pool.
+const GHOSTS_PER_FRAME: usize = 6;
+/// Ghosts in a bucket. A new page passes for one of them once in 500 times.
+const WAYS: usize = 8;
+const TAG_SHIFT: u32 = 20;
+const COUNT_SHIFT: u32 = 12;
+const MAX_COUNT: u32 = 0xff;
+/// A ghost's stamp lacks this many low bits.
+const STAMP_SHIFT: u32 = 4;
+
+/// Racing threads can lose a ghost, which costs at most a miss.
+pub(super) struct Ghosts {
+    /// From the top bit: 12 of the page's hash, 8 of its count, 12 of its stamp. Zero is empty.
+    buckets: Box<[[AtomicU32; WAYS]]>,
+    in_use: AtomicUsize,
+}
+
+fn buckets_for(frames: usize) -> usize {
+    (frames * GHOSTS_PER_FRAME).div_ceil(WAYS)
+}
+
+impl Ghosts {
+    pub fn new(frames: usize, max_frames: usize) -> Self {
+        let buckets = bytemuck::zeroed_slice_box(buckets_for(max_frames));
+        Self {
+            buckets,
+            in_use: buckets_for(frames).into(),
+        }
+    }
+
+    /// Pages now hash to other buckets, so most of what was remembered is lost.
+    pub fn resize(&self, frames: usize) {
+        self.in_use.store(buckets_for(frames), Relaxed);
+    }
+
+    #[inline]
+    fn locate(&self, hash: u64) -> (&[AtomicU32; WAYS], u32) {
+        let bucket = ((hash >> 32) * self.in_use.load(Relaxed) as u64) >> 32;
+        (
+            &self.buckets[bucket as usize],
+            (hash as u32 & u32::MAX >> TAG_SHIFT).max(1),
+        )
+    }
+
+    #[inline]
+    pub fn take(&self, hash: u64) -> Option<Record> {
+        let (bucket, tag) = self.locate(hash);
+        bucket.iter().find_map(|slot| {
+            let ghost = slot.load(Relaxed);
+            (ghost >> TAG_SHIFT == tag).then(|| {
+                slot.store(0, Relaxed);
+                unpack(ghost)
+            })
+        })
+    }
+
+    /// Replaces the ghost in the page's bucket that has gone unused for longest.
+    #[inline]
+    pub fn put(&self, hash: u64, record: Record, now: Tick) {
+        let (bucket, tag) = self.locate(hash);
+        let stalest = (0..WAYS).fold(0, |stalest, way| {
+            let ghost = bucket[way].load(Relaxed);
+            let age = if ghost == 0 {
+                Tick::MAX
+            } else {
+                now.wrapping_sub((ghost << STAMP_SHIFT) as Tick)
+            };
+            stalest.max(usize::from(age) * WAYS + way)
+        });
+        let count = record.count().min(MAX_COUNT);
+        let ghost =
+            tag << TAG_SHIFT | count << COUNT_SHIFT | u32::from(record.stamp()) >> STAMP_SHIFT;
+        bucket[stalest % WAYS].store(ghost, Relaxed);
+    }
+}
+
+#[inline]
+fn unpack(ghost: u32) -> Record {
+    let midpoint = 1 << (STAMP_SHIFT - 1);
+    Record::remembered(
+        ghost >> COUNT_SHIFT & MAX_COUNT,
+        (ghost << STAMP_SHIFT | midpoint) as Tick,
+    )
+}

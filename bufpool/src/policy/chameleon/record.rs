@@ -1,0 +1,196 @@
+//! All that is known of a page, in 32 bits.
+
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+
+use super::clock::{HalfLife, TICKS_PER_TURNOVER, Tick};
+use crate::ids::FrameId;
+
+/// What one use adds to a count. The fraction below it lets counts decay smoothly.
+pub(super) const ONE_USE: u32 = 32;
+/// Uses closer together than this are one burst, such as a read and the write that follows it.
+const BURST_TICKS: u32 = 4;
+/// Another thread may stamp a page this far ahead of the time that we read.
+const SKEW_TICKS: u32 = 4 * TICKS_PER_TURNOVER;
+/// The shortest class of gaps ends at three times this, and each next class is four times as long.
+const GAP_UNIT_TICKS: u32 = 16;
+
+/// Where a frame is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Place {
+    Untracked,
+    /// Untracked, but still named in a queue, where its next page takes over the entry.
+    Removed,
+    Window,
+    Main,
+}
+
+#[derive(Clone, Copy)]
+struct Field {
+    shift: u32,
+    max: u32,
+}
+
+/// The time of the last use.
+const STAMP: Field = Field {
+    shift: 0,
+    max: 0xffff,
+};
+/// Decayed uses, as of the last. It stops just short of 16 uses.
+const COUNT: Field = Field {
+    shift: 16,
+    max: 0x1ff,
+};
+/// Before the last use: 0 for no use, 1 for only its own burst, and then longer and longer gaps.
+const GAP: Field = Field { shift: 25, max: 7 };
+/// Whether the page was read as part of a long run.
+const RUN: Field = Field { shift: 28, max: 1 };
+const KEEP: Field = Field { shift: 29, max: 1 };
+const PLACE: Field = Field { shift: 30, max: 3 };
+
+/// All zeros is an untracked frame with no history.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(super) struct Record(u32);
+
+impl Record {
+    /// Classes come in families of about equal count.
+    pub const FAMILIES: usize = 8;
+    /// A class for each gap, in a run or not.
+    pub const CLASSES_PER_FAMILY: usize = 16;
+
+    /// A page that is known only by its count and last use.
+    pub fn remembered(count: u32, stamp: Tick) -> Self {
+        Self::default().with(COUNT, count).with(STAMP, stamp.into())
+    }
+
+    #[inline]
+    fn get(self, field: Field) -> u32 {
+        self.0 >> field.shift & field.max
+    }
+
+    #[inline]
+    fn with(self, field: Field, value: u32) -> Self {
+        Self(self.0 & !(field.max << field.shift) | value.min(field.max) << field.shift)
+    }
+
+    #[inline]
+    pub fn stamp(self) -> Tick {
+        self.get(STAMP) as Tick
+    }
+
+    #[inline]
+    pub fn age_ticks(self, now: Tick) -> u32 {
+        let age = u32::from(now.wrapping_sub(self.stamp()));
+        if age > STAMP.max - SKEW_TICKS { 0 } else { age }
+    }
+
+    #[inline]
+    pub fn count(self) -> u32 {
+        self.get(COUNT)
+    }
+
+    #[inline]
+    pub fn is_in_run(self) -> bool {
+        self.get(RUN) != 0
+    }
+
+    #[inline]
+    pub fn in_run(self, in_run: bool) -> Self {
+        self.with(RUN, in_run.into())
+    }
+
+    /// Whether the page came in a long run, and has had no other use.
+    #[inline]
+    pub fn is_scanned(self) -> bool {
+        self.is_in_run() & (self.count() <= ONE_USE)
+    }
+
+    #[inline]
+    pub fn is_kept(self) -> bool {
+        self.get(KEEP) != 0
+    }
+
+    #[inline]
+    pub fn kept_if(self, keep: bool) -> Self {
+        Self(self.0 | u32::from(keep) << KEEP.shift)
+    }
+
+    #[inline]
+    pub fn place(self) -> Place {
+        match self.get(PLACE) {
+            0 => Place::Untracked,
+            1 => Place::Removed,
+            2 => Place::Window,
+            _ => Place::Main,
+        }
+    }
+
+    #[inline]
+    pub fn at(self, place: Place) -> Self {
+        self.with(PLACE, place as u32)
+    }
+
+    /// Pages of one class are expected to behave alike.
+    #[inline]
+    pub fn class(self) -> usize {
+        const FAMILY_BY_HALF_USES: [u8; 32] = [
+            0, 0, 0, 1, 1, 2, 2, 3, 3, 3, 4, 4, 4, 4, 4, 5, 5, 5, 5, 5, 5, 6, 6, 6, 6, 6, 6, 6, 6,
+            7, 7, 7,
+        ];
+        let family = usize::from(FAMILY_BY_HALF_USES[(self.count() * 2 / ONE_USE) as usize]);
+        family * Self::CLASSES_PER_FAMILY
+            + (self.0 >> GAP.shift) as usize % Self::CLASSES_PER_FAMILY
+    }
+
+    /// The record after one more use.
+    #[inline]
+    pub fn used(self, now: Tick, half_life: HalfLife) -> Self {
+        let stamped = self.with(STAMP, now.into());
+        if self.count() == 0 {
+            return stamped.with(COUNT, ONE_USE);
+        }
+        let age = self.age_ticks(now);
+        // A page that never rests would be in one burst for ever, so the clock cuts bursts too.
+        let uncut = u32::from(now) / BURST_TICKS == self.get(STAMP) / BURST_TICKS;
+        if uncut || age < BURST_TICKS && self.get(GAP) == 0 {
+            return stamped.with(GAP, self.get(GAP).max(1));
+        }
+        let left = (self.count() as f32 * half_life.left_after(age) + 0.5) as u32;
+        stamped
+            .with(COUNT, left + ONE_USE)
+            .with(GAP, 2 + (age / GAP_UNIT_TICKS + 1).ilog2() / 2)
+    }
+}
+
+/// The record of each frame. A hit changes one with no lock, and its place changes only under the
+/// lock of the frame's shard.
+pub(super) struct Records(Box<[AtomicU32]>);
+
+impl Records {
+    pub fn new(max_frames: usize) -> Self {
+        Self(bytemuck::zeroed_slice_box(max_frames))
+    }
+
+    #[inline]
+    pub fn get(&self, frame: FrameId) -> Record {
+        Record(self.0[frame.index()].load(Relaxed))
+    }
+
+    #[inline]
+    pub fn set(&self, frame: FrameId, record: Record) {
+        self.0[frame.index()].store(record.0, Relaxed);
+    }
+
+    /// Fails if the record is no longer `old`.
+    #[inline]
+    pub fn replace(&self, frame: FrameId, old: Record, new: Record) -> bool {
+        self.0[frame.index()]
+            .compare_exchange(old.0, new.0, Relaxed, Relaxed)
+            .is_ok()
+    }
+
+    /// A racing hit may be lost, but cannot undo the move.
+    #[inline]
+    pub fn move_to(&self, frame: FrameId, place: Place) {
+        self.set(frame, self.get(frame).at(place));
+    }
+}

@@ -1,0 +1,137 @@
+//! The parameters that a switch changes, and how they rank pages.
+
+use super::clock::{HalfLife, TICKS_PER_TURNOVER, Tick};
+use super::forecast::Forecast;
+use super::record::{ONE_USE, Record};
+
+/// Half of the clock's range. A page unused for this long goes first, before its stamp can wrap.
+const EXPIRED_TICKS: u32 = 128 * TICKS_PER_TURNOVER;
+/// A forecast is an estimate, so a page must beat the victim's by this factor to take its place.
+const FORECAST_LEAD: f32 = 1.1;
+/// Above any count or forecast, and with room below for ranking kept pages by age.
+const KEPT_WORTH: f32 = 1e6;
+const WINDOW_UNITS: f32 = 65536.0;
+
+/// What the window's oldest page, the candidate, needs to take the place of main's victim.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Rule {
+    /// A higher count, leaving out the use that fetched it. In a loop the candidate is always one
+    /// use ahead, only because its turn came later; refusing it is what keeps part of the loop.
+    Strict,
+    /// A higher count. Of two pages with the same uses, the candidate's have decayed less.
+    Lenient,
+    /// Nothing, and the victim is the page used least recently.
+    Recency,
+    /// A better [`Forecast`], which also picks the victim.
+    Forecast,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Tuning {
+    window: u16,
+    pub half_life: HalfLife,
+    pub rule: Rule,
+    /// Whether a page known only from a scan counts for half.
+    pub discounts_scans: bool,
+}
+
+impl Tuning {
+    pub const fn new(window_share: f32, half_life: HalfLife, rule: Rule) -> Self {
+        Self {
+            window: 0,
+            half_life,
+            rule,
+            discounts_scans: false,
+        }
+        .with_window(window_share)
+    }
+
+    pub const fn with_window(self, share: f32) -> Self {
+        Self {
+            window: (share * WINDOW_UNITS) as u16,
+            ..self
+        }
+    }
+
+    pub const fn discounting_scans(self) -> Self {
+        Self {
+            discounts_scans: true,
+            ..self
+        }
+    }
+
+    pub fn window_share(self) -> f32 {
+        f32::from(self.window) / WINDOW_UNITS
+    }
+
+    #[inline]
+    pub fn window_frames(self, frames: usize) -> usize {
+        (((frames as u64 * u64::from(self.window)) >> u16::BITS) as usize).max(1)
+    }
+
+    /// One word, so that other threads read a tuning whole and with no lock.
+    pub fn to_bits(self) -> u32 {
+        let [low, high] = self.window.to_le_bytes();
+        u32::from_le_bytes([
+            low,
+            high,
+            self.half_life.0,
+            (self.rule as u8) << 1 | u8::from(self.discounts_scans),
+        ])
+    }
+
+    #[inline]
+    pub fn from_bits(bits: u32) -> Self {
+        let [_, _, half_life, flags] = bits.to_le_bytes();
+        let rule = [Rule::Strict, Rule::Lenient, Rule::Recency, Rule::Forecast]
+            [usize::from(flags >> 1 & 3)];
+        Self {
+            window: bits as u16,
+            half_life: HalfLife(half_life),
+            rule,
+            discounts_scans: flags & 1 != 0,
+        }
+    }
+}
+
+/// A tuning at one moment. The pool and its shadows both judge by this.
+#[derive(Clone, Copy)]
+pub(super) struct Ranking<'a> {
+    pub tuning: Tuning,
+    pub forecast: &'a Forecast,
+    pub now: Tick,
+}
+
+impl Ranking<'_> {
+    /// Never negative. The page of least worth goes.
+    #[inline]
+    pub fn worth(&self, record: Record) -> f32 {
+        let age = record.age_ticks(self.now);
+        if age >= EXPIRED_TICKS {
+            return 0.0;
+        }
+        if record.is_kept() {
+            return KEPT_WORTH - age as f32;
+        }
+        match self.tuning.rule {
+            Rule::Forecast => self.forecast.hits_per_tick(record.class(), age),
+            Rule::Recency => (EXPIRED_TICKS - age) as f32,
+            Rule::Strict | Rule::Lenient => {
+                let count =
+                    record.count() >> u32::from(self.tuning.discounts_scans & record.is_scanned());
+                count as f32 * self.tuning.half_life.left_after(age)
+            }
+        }
+    }
+
+    #[inline]
+    pub fn admits(&self, candidate: Record, victim_worth: f32) -> bool {
+        let bar = match self.tuning.rule {
+            // The half covers the rounding of the candidate's count.
+            Rule::Strict => victim_worth + ONE_USE as f32 + 0.5,
+            Rule::Lenient | Rule::Recency => victim_worth,
+            Rule::Forecast => victim_worth * FORECAST_LEAD,
+        };
+        victim_worth == 0.0 || self.worth(candidate) > bar
+    }
+}
