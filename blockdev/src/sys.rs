@@ -44,6 +44,15 @@ pub(crate) fn transfer(file: &File, attempt: &Attempt<'_>) -> io::Result<usize> 
     usize::try_from(moved).map_err(|_| io::Error::last_os_error())
 }
 
+/// Takes or releases an open file description lock on the whole file, without waiting.
+pub(crate) fn lock_every_byte(file: &File, kind: libc::c_int) -> io::Result<()> {
+    // SAFETY: all zeros is a valid `flock`, and means from the start to beyond any end.
+    let mut lock: libc::flock = unsafe { std::mem::zeroed() };
+    lock.l_type = kind as _;
+    // SAFETY: the call reads one `flock`.
+    check(unsafe { libc::fcntl(file.as_raw_fd(), libc::F_OFD_SETLK, &raw const lock) }).map(drop)
+}
+
 /// What `statx` says direct I/O must be aligned to. Zero means that the file cannot do it.
 pub(crate) fn reported_direct_alignment(file: &File) -> Option<usize> {
     let mut status = MaybeUninit::<libc::statx>::zeroed();

@@ -154,6 +154,7 @@ impl Medium for OsFile {
     fn unlock(&self) {
         // Closing the descriptor releases the lock if this fails.
         let _ = self.buffered.unlock();
+        let _ = sys::lock_every_byte(&self.buffered, libc::F_UNLCK);
     }
 }
 
@@ -203,11 +204,20 @@ fn open_locked(path: &Path, options: &OpenOptions) -> io::Result<File> {
         ),
         _ => error,
     })?;
-    match if options.read_only {
-        file.try_lock_shared()
+    // Both kinds of lock, since programs that take one do not see the other.
+    let (whole_file, range_kind) = if options.read_only {
+        (file.try_lock_shared(), libc::F_RDLCK)
     } else {
-        file.try_lock()
-    } {
+        (file.try_lock(), libc::F_WRLCK)
+    };
+    let every_byte = || match sys::lock_every_byte(&file, range_kind) {
+        Err(error) if matches!(error.raw_os_error(), Some(libc::EAGAIN | libc::EACCES)) => {
+            Err(TryLockError::WouldBlock)
+        }
+        // A file system with no such locks has no such lockers either.
+        _ => Ok(()),
+    };
+    match whole_file.and_then(|()| every_byte()) {
         Ok(()) => Ok(file),
         Err(TryLockError::WouldBlock) => Err(locked_error()),
         Err(TryLockError::Error(error)) => Err(io::Error::new(
