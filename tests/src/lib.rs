@@ -85,3 +85,8 @@ pub fn word(bytes: &[u8]) -> u64 {
 pub fn set_word(bytes: &mut [u8], value: u64) {
     bytes[..8].copy_from_slice(&value.to_le_bytes());
 }
+
+/// Runs the README's program.
+#[cfg(doctest)]
+#[doc = include_str!("../../README.md")]
+struct Readme;
