@@ -191,3 +191,22 @@ fn requests_have_a_largest_size_and_address() {
         &["input:1", "below byte 2^64"],
     );
 }
+
+#[test]
+fn a_header_that_anybody_could_have_does_not_settle_the_units() {
+    assert_refused(
+        "time,op,offset,size\n1,R,0,4096\n",
+        &["input:1", "units", "--columns"],
+    );
+    assert_refused(
+        "time,volume,op,offset,size\n1,0,R,0,4096\n",
+        &["input:1", "--columns"],
+    );
+    let reordered = read("time,volume,op,offset,size\n1,0,1,0,8\n");
+    assert!(reordered.summary().warnings[0].contains("read as tencent"));
+}
+
+#[test]
+fn junk_lines_do_not_outvote_the_records() {
+    assert_refused("1,8,0,0\nx\ny\nz\n", &["input:2: expected 4 fields"]);
+}

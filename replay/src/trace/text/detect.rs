@@ -36,13 +36,18 @@ pub(super) fn table<'a>(
 ) -> Result<Table<'a>, Error> {
     let options = recorder.options;
     let mut preamble_len = sample.preamble_len();
-    let mut separators = separators(&sample.lines[preamble_len.min(sample.lines.len() - 1)..]);
+    let records = &sample.voters();
+    let mut separators = separators(if records.is_empty() {
+        &sample.lines[sample.lines.len() - 1..]
+    } else {
+        records
+    });
     let table = if let Some(columns) = &options.columns {
         let table;
         (table, preamble_len) = described::fit(file, &columns.0, sample, separators[0])?;
         table
     } else {
-        let (preamble, records) = sample.lines.split_at(preamble_len);
+        let preamble = &sample.lines[..preamble_len];
         if records.is_empty() {
             return Err(sample.no_records(file));
         }
@@ -69,13 +74,17 @@ pub(super) fn table<'a>(
                 .ok_or(error)
         })?
     };
-    if options.columns.is_none()
-        && let Some(name) = table.unread_names().first()
-    {
-        let (name, format) = (quote(name), table.layout.name);
-        recorder.warn(format!(
-            "{file}: column {name} is not read, as it is no part of {format}"
-        ));
+    if options.columns.is_none() {
+        let format = table.layout.name;
+        if let Some(name) = table.unread_names().first() {
+            recorder.warn(format!(
+                "{file}: column {} is not read, as it is no part of {format}",
+                quote(name)
+            ));
+        }
+        if options.format.is_none() && table.has_generic_header() && !table.is_in_order() {
+            recorder.warn(format!("{file}: read as {format} with its columns reordered; if the units are not {format}'s, give --columns"));
+        }
     }
     for line in sample.lines.drain(..preamble_len) {
         if table.header.as_ref() != Some(&line.text) && !line.text.starts_with(b"sep=") {
@@ -133,8 +142,10 @@ impl Opening<'_> {
         let named = known::layouts()
             .iter()
             .filter_map(|layout| self.by_name(layout, true));
-        let named =
-            best(named.map(|(mut table, names)| ((table.support(self.records), names), table)));
+        let named = best(named.filter_map(|(mut table, names)| {
+            let support = table.support(self.records);
+            (support > 0 || !table.has_generic_header()).then_some(((support, names), table))
+        }));
         if !named.is_empty() {
             return self.only(named);
         }
@@ -240,6 +251,11 @@ impl Opening<'_> {
     fn unknown(&self) -> Error {
         const ADVICE: &str = "give --format, or describe the columns with --columns";
         if let Some((line, header)) = self.header() {
+            if header.is_generic() {
+                let message =
+                    format!("the header names no known format, so the units are unknown; {ADVICE}");
+                return Error::at_line(self.file, line.number, message);
+            }
             for layout in known::layouts() {
                 if let Some(name) = header.lacks_only(layout) {
                     let message = format!(

@@ -90,6 +90,11 @@ impl Header {
             .count()
     }
 
+    /// Whether anybody's trace could have this header, as with `time,op,offset,size`.
+    pub fn is_generic(&self) -> bool {
+        self.familiar_names() == self.len()
+    }
+
     /// The one place where any of these names stands.
     pub fn position(&self, names: &[String]) -> Option<usize> {
         let mut positions = (0..self.len()).filter(|&position| names.contains(&self.0[position]));

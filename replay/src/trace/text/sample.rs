@@ -11,6 +11,7 @@ const SAMPLE_LINES: usize = 128;
 /// What programs write where they have no number.
 const NOT_NUMBERS: [&str; 7] = ["nan", "na", "n/a", "null", "none", "inf", "infinity"];
 
+#[derive(Clone)]
 pub(super) struct Line {
     pub number: u64,
     pub text: Vec<u8>,
@@ -68,6 +69,15 @@ impl Sample {
                     && numbers(&above.text) > 0
             });
         len - usize::from(ends_in_damaged_id)
+    }
+
+    /// The lines that have a say in the format: the records, less any plain junk among them.
+    pub fn voters(&self) -> Vec<Line> {
+        let records = self.lines[self.preamble_len()..].iter();
+        records
+            .filter(|line| resembles_record(&line.text))
+            .cloned()
+            .collect()
     }
 
     pub fn no_records(&self, file: &str) -> Error {

@@ -5,6 +5,7 @@ use std::ops::RangeInclusive;
 
 use super::Parser;
 use super::fields::{self, Fields, Separator};
+use super::header::Header;
 use super::layout::{Column, Filler, Layout, Naming, Role};
 use super::number::{self, Flaw};
 use super::sample::Line;
@@ -118,6 +119,18 @@ impl<'a> Table<'a> {
         };
         self.columns.iter().filter(amiss).count()
             + self.fields.filled_len().saturating_sub(self.columns.len())
+    }
+
+    pub fn is_in_order(&self) -> bool {
+        self.columns
+            .iter()
+            .all(|&(position, column)| column.position == Some(position))
+    }
+
+    pub fn has_generic_header(&self) -> bool {
+        self.header
+            .as_ref()
+            .is_some_and(|line| Header::new(line, self.separator).is_generic())
     }
 
     /// The names in the header that are not the layout's.
