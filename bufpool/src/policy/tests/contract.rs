@@ -70,7 +70,11 @@ fn a_simulator_holds_exactly_its_frames() {
                 (0..60).for_each(|n| _ = cache.access(n));
                 cache.access(page)
             };
-            assert_eq!((0..60).filter(|&page| holds(page)).count(), frames, "{policy}");
+            assert_eq!(
+                (0..60).filter(|&page| holds(page)).count(),
+                frames,
+                "{policy}"
+            );
         }
     }
 }
@@ -79,7 +83,10 @@ fn a_simulator_holds_exactly_its_frames() {
 fn one_seed_gives_one_result() {
     let hits = |policy: &Policy| {
         let mut cache = Simulator::new(policy, 200).unwrap();
-        zipf(5000, 1).take(10_000).map(|page| cache.access(page)).collect::<Vec<_>>()
+        zipf(5000, 1)
+            .take(10_000)
+            .map(|page| cache.access(page))
+            .collect::<Vec<_>>()
     };
     for policy in every_policy() {
         assert!(hits(&policy) == hits(&policy), "{policy}");
@@ -94,7 +101,10 @@ fn shards_survive_pins_and_resizing() {
     let mut pages = zipf(1 << 40, 2);
     for frames in [40_000, 70_000, 3, 1, 5000] {
         driver.resize(frames);
-        pages.by_ref().take(2 * frames + 50).for_each(|page| _ = driver.access(page));
+        pages
+            .by_ref()
+            .take(2 * frames + 50)
+            .for_each(|page| _ = driver.access(page));
     }
     driver.drain();
 }
@@ -115,7 +125,10 @@ fn threads_lose_no_frame() {
             Some(PageKey(page))
         };
         let work = |seed| {
-            let access = |page| Access { lane: Lane::current(), ..Access::plain(PageKey(page)) };
+            let access = |page| Access {
+                lane: Lane::current(),
+                ..Access::plain(PageKey(page))
+            };
             for page in zipf(500, seed).take(2000) {
                 let frame = FrameId(page as u32 % FRAMES);
                 replacer.hit(frame, access(pages[frame.index()].load(SeqCst)));
@@ -125,7 +138,8 @@ fn threads_lose_no_frame() {
             }
         };
         std::thread::scope(|scope| (0..4).for_each(|seed| _ = scope.spawn(move || work(seed))));
-        let drained = std::iter::from_fn(|| replacer.evict(Access::plain(PageKey(0)), &mut { claim }));
+        let drained =
+            std::iter::from_fn(|| replacer.evict(Access::plain(PageKey(0)), &mut { claim }));
         assert_eq!(drained.count(), FRAMES as usize, "{policy}");
     }
 }

@@ -37,7 +37,10 @@ impl Driver {
 
     /// Makes room for all the pages first, and then uses them. Gives the number of hits.
     pub fn request(&mut self, pages: &[u64], hint: Hint) -> usize {
-        let access = |page| Access { hint, ..Access::plain(PageKey(page)) };
+        let access = |page| Access {
+            hint,
+            ..Access::plain(PageKey(page))
+        };
         for &page in pages {
             if !self.is_resident(page)
                 && let Some(frame) = self.free.pop().or_else(|| self.evict(access(page)))
@@ -47,12 +50,18 @@ impl Driver {
         }
         let mut hits = 0;
         for &page in pages {
-            let Some(&frame) = self.resident.get(&page) else { continue };
+            let Some(&frame) = self.resident.get(&page) else {
+                continue;
+            };
             if self.tracked[frame.index()].replace(page).is_some() {
                 self.replacer.hit(frame, access(page));
                 hits += 1;
             } else {
-                self.replacer.insert(frame, access(page), self.strides.observe(PageKey(page)).length);
+                self.replacer.insert(
+                    frame,
+                    access(page),
+                    self.strides.observe(PageKey(page)).length,
+                );
             }
         }
         hits
@@ -66,10 +75,22 @@ impl Driver {
             claimed = (!self.pinned.contains(&page)).then_some(frame);
             claimed.map(|_| PageKey(page))
         });
-        assert_eq!(victim, claimed, "the victim is not the frame that was claimed");
+        assert_eq!(
+            victim, claimed,
+            "the victim is not the frame that was claimed"
+        );
         match victim {
-            Some(frame) => drop(self.resident.remove(&self.tracked[frame.index()].take().unwrap())),
-            None => assert!(self.tracked.iter().flatten().all(|page| self.pinned.contains(page)), "gave up while a frame was unpinned"),
+            Some(frame) => drop(
+                self.resident
+                    .remove(&self.tracked[frame.index()].take().unwrap()),
+            ),
+            None => assert!(
+                self.tracked
+                    .iter()
+                    .flatten()
+                    .all(|page| self.pinned.contains(page)),
+                "gave up while a frame was unpinned"
+            ),
         }
         victim
     }
@@ -83,10 +104,17 @@ impl Driver {
     }
 
     pub fn resize(&mut self, frames: usize) {
-        let retiring: Vec<_> = self.tracked.iter().skip(frames).flatten().copied().collect();
+        let retiring: Vec<_> = self
+            .tracked
+            .iter()
+            .skip(frames)
+            .flatten()
+            .copied()
+            .collect();
         retiring.into_iter().for_each(|page| self.remove(page));
         self.free.retain(|frame| frame.index() < frames);
-        self.free.extend((self.tracked.len()..frames).map(|index| FrameId(index as u32)));
+        self.free
+            .extend((self.tracked.len()..frames).map(|index| FrameId(index as u32)));
         self.tracked.resize(frames, None);
         self.replacer.resize(frames);
     }

@@ -11,7 +11,9 @@ fn cache(policy: &Policy) -> Simulator {
 }
 
 fn percent_hit(cache: &mut Simulator, pages: impl Iterator<Item = u64>) -> f64 {
-    let (hits, accesses) = pages.fold((0u32, 0u32), |(hits, all), page| (hits + u32::from(cache.access(page)), all + 1));
+    let (hits, accesses) = pages.fold((0u32, 0u32), |(hits, all), page| {
+        (hits + u32::from(cache.access(page)), all + 1)
+    });
     100.0 * f64::from(hits) / f64::from(accesses)
 }
 
@@ -21,7 +23,9 @@ fn laps(pages: u64, count: usize) -> impl Iterator<Item = u64> {
 
 /// Each page is used again 100 pages later, and then never.
 fn pairs(count: u64) -> impl Iterator<Item = u64> {
-    (1 << 20..).take(count as usize).flat_map(|page| [page + 100, page])
+    (1 << 20..)
+        .take(count as usize)
+        .flat_map(|page| [page + 100, page])
 }
 
 #[test]
@@ -52,8 +56,15 @@ fn follows_a_workload_that_changes() {
     assert!(percent_hit(&mut cache, pairs(30_000)) > 46.0);
     assert!(percent_hit(&mut cache, laps(2 * FRAMES, 60)) > 45.0);
     let stats = cache.stats();
-    assert!(stats.switches > 0 && stats.scan_pages_turned_away > 0, "{stats:?}");
-    let followed = stats.arms.iter().find(|arm| Some(&arm.name) == stats.tuning.as_ref()).unwrap();
+    assert!(
+        stats.switches > 0 && stats.scan_pages_turned_away > 0,
+        "{stats:?}"
+    );
+    let followed = stats
+        .arms
+        .iter()
+        .find(|arm| Some(&arm.name) == stats.tuning.as_ref())
+        .unwrap();
     assert!(followed.score > 0.4, "{stats:?}");
 }
 
@@ -64,7 +75,8 @@ fn percent_hit_beside_scans(frames: u64, strides: &[i64]) -> f64 {
     for (step, page) in (0..accesses).zip(zipf(10 * frames, 3)) {
         hits += u32::from(cache.access(page));
         for (scan, stride) in (1..).zip(strides) {
-            cache.access((scan << 32) + ((step % (10 * frames)) as i64 * stride + (1 << 30)) as u64);
+            cache
+                .access((scan << 32) + ((step % (10 * frames)) as i64 * stride + (1 << 30)) as u64);
         }
     }
     100.0 * f64::from(hits) / accesses as f64
@@ -86,7 +98,12 @@ fn scans_cost_a_working_set_under_a_point() {
 fn evictions_ahead_of_insertions_do_not_erode_a_loop() {
     let mut driver = Driver::new(&Policy::default(), 4000, 4000);
     let pages: Vec<_> = (0..8000).collect();
-    let mut lap = || pages.chunks(64).map(|request| driver.request(request, Hint::Normal)).sum::<usize>();
+    let mut lap = || {
+        pages
+            .chunks(64)
+            .map(|request| driver.request(request, Hint::Normal))
+            .sum::<usize>()
+    };
     for hits in std::iter::repeat_with(&mut lap).take(30).skip(1) {
         assert!(hits > 4000 - 2 * 64, "{hits}");
     }
@@ -99,7 +116,10 @@ fn pages_read_once_displace_nothing() {
     for page in (1000..1050).cycle().take(5000) {
         driver.request(&[page], Hint::Once);
     }
-    assert_eq!((0..100).filter(|&page| driver.is_resident(page)).count(), 99);
+    assert_eq!(
+        (0..100).filter(|&page| driver.is_resident(page)).count(),
+        99
+    );
 }
 
 #[test]
@@ -117,8 +137,12 @@ fn kept_pages_outlast_busier_ones_but_are_not_pinned() {
     let survivors = |hint, accesses| {
         let mut driver = Driver::new(&Policy::default(), 100, 100);
         (9000..9010).for_each(|page| _ = driver.request(&[page], hint));
-        zipf(1000, 4).take(accesses).for_each(|page| _ = driver.access(page));
-        (9000..9010).filter(|&page| driver.is_resident(page)).count()
+        zipf(1000, 4)
+            .take(accesses)
+            .for_each(|page| _ = driver.access(page));
+        (9000..9010)
+            .filter(|&page| driver.is_resident(page))
+            .count()
     };
     assert_eq!(survivors(Hint::Normal, 5000), 0);
     assert_eq!(survivors(Hint::Keep, 5000), 10);
@@ -128,14 +152,28 @@ fn kept_pages_outlast_busier_ones_but_are_not_pinned() {
 #[test]
 #[cfg(feature = "baselines")]
 fn baselines_show_their_known_strengths() {
-    let on = |name, pages: &mut dyn Iterator<Item = u64>| percent_hit(&mut cache(&policy(name)), pages);
+    let on =
+        |name, pages: &mut dyn Iterator<Item = u64>| percent_hit(&mut cache(&policy(name)), pages);
     let lru = on("lru", &mut zipf(20_000, 5).take(60_000));
-    for name in ["clock", "lfu", "2q", "arc", "lirs", "sieve", "s3fifo", "wtinylfu", "wtinylfu-adaptive", "chameleon-classic"] {
+    for name in [
+        "clock",
+        "lfu",
+        "2q",
+        "arc",
+        "lirs",
+        "sieve",
+        "s3fifo",
+        "wtinylfu",
+        "wtinylfu-adaptive",
+        "chameleon-classic",
+    ] {
         assert!(on(name, &mut zipf(20_000, 5).take(60_000)) > lru, "{name}");
     }
     assert!(on("random", &mut zipf(20_000, 5).take(60_000)) < lru);
     for name in ["lirs", "s3fifo", "wtinylfu"] {
         assert!(on(name, &mut laps(2 * FRAMES, 20)) > 35.0, "{name}");
     }
-    assert!(on("wtinylfu-adaptive", &mut pairs(60_000)) > on("wtinylfu", &mut pairs(60_000)) + 10.0);
+    assert!(
+        on("wtinylfu-adaptive", &mut pairs(60_000)) > on("wtinylfu", &mut pairs(60_000)) + 10.0
+    );
 }

@@ -17,7 +17,10 @@ fn policy(text: &str) -> Policy {
 /// Every policy in this build, and every option that changes which code runs.
 fn every_policy() -> Vec<Policy> {
     let mut names = Policy::names();
-    names.extend(["chameleon:climb:sketch:no-forecast:seed=9", "chameleon:no-shadows:no-doorkeeper:no-basin:no-skip-decay"]);
+    names.extend([
+        "chameleon:climb:sketch:no-forecast:seed=9",
+        "chameleon:no-shadows:no-doorkeeper:no-basin:no-skip-decay",
+    ]);
     if cfg!(feature = "baselines") {
         names.extend([
             "auto:lru+lfu+arc:epoch=7:early",

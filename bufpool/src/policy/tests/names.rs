@@ -8,7 +8,10 @@ fn text_round_trips() {
     for text in every_policy().iter().map(Policy::to_string) {
         assert_eq!(text.parse::<Policy>().unwrap().to_string(), text);
     }
-    assert_eq!(super::policy("chameleon:seed=3:climb").to_string(), "chameleon:climb:seed=3");
+    assert_eq!(
+        super::policy("chameleon:seed=3:climb").to_string(),
+        "chameleon:climb:seed=3"
+    );
 }
 
 #[test]
@@ -16,7 +19,10 @@ fn errors_name_the_cause_and_the_choices() {
     let mut cases = vec![
         ("mru", "unknown policy `mru`; known: chameleon, lru"),
         ("", "unknown policy ``"),
-        ("chameleon:fast", "no option `fast`; it takes: no-doorkeeper"),
+        (
+            "chameleon:fast",
+            "no option `fast`; it takes: no-doorkeeper",
+        ),
         ("lru:climb", "policy `lru` has no option `climb`"),
         ("lru:seed=x", "`seed` takes a whole number, not `x`"),
     ];
@@ -37,7 +43,12 @@ fn errors_name_the_cause_and_the_choices() {
 #[test]
 fn impossible_capacities_are_refused() {
     for frames in [0, usize::MAX] {
-        let message = Simulator::new(&Policy::default(), frames).unwrap_err().to_string();
-        assert!(message.ends_with(&format!("frames, not {frames}")), "{message}");
+        let message = Simulator::new(&Policy::default(), frames)
+            .unwrap_err()
+            .to_string();
+        assert!(
+            message.ends_with(&format!("frames, not {frames}")),
+            "{message}"
+        );
     }
 }

@@ -13,7 +13,9 @@ impl Bandit for Always {
 }
 
 fn driver(arm: usize, configure: impl Fn(Selector) -> Selector) -> Driver {
-    let selector = Selector::new([policy("lru"), policy("lfu")]).unwrap().bandit(move |_| Always(arm));
+    let selector = Selector::new([policy("lru"), policy("lfu")])
+        .unwrap()
+        .bandit(move |_| Always(arm));
     Driver::new(&configure(selector).into(), 10, 10)
 }
 
@@ -21,7 +23,11 @@ fn driver(arm: usize, configure: impl Fn(Selector) -> Selector) -> Driver {
 fn leaves_a_policy_that_fails() {
     for handover in ["cold", "warm", "gradual"] {
         let mut cache = Simulator::new(&policy(&format!("auto:lru+lirs:{handover}")), 500).unwrap();
-        let hits = (0..1000).cycle().take(20_000).filter(|&page| cache.access(page)).count();
+        let hits = (0..1000)
+            .cycle()
+            .take(20_000)
+            .filter(|&page| cache.access(page))
+            .count();
         assert_eq!(cache.stats().tuning.as_deref(), Some("lirs"));
         assert!(hits > 8000, "{handover}: {hits}");
     }
@@ -30,7 +36,9 @@ fn leaves_a_policy_that_fails() {
 #[test]
 fn waits_for_a_full_pool_unless_asked() {
     for early in [false, true] {
-        let mut driver = driver(1, |selector| selector.epoch_accesses(4).switch_before_full(early));
+        let mut driver = driver(1, |selector| {
+            selector.epoch_accesses(4).switch_before_full(early)
+        });
         let switched_at = (1..20).find(|&page| {
             driver.access(page);
             driver.replacer.stats().switches == 1
