@@ -87,7 +87,16 @@ impl File {
             // Not `write`, which would extend a partial last page.
             let mut page = self.latch_exclusively(piece.page, intent)?;
             self.check_writer(&page)?;
-            if piece.in_page.end > self.open().stored_len(piece.page) {
+            if self.open().checksums {
+                // A power cut can end the file inside a page, and the trailer needs all of it.
+                page.complete_last_page();
+            }
+            let stored_len = self.open().stored_len(piece.page);
+            if piece.in_page.end > stored_len {
+                if whole {
+                    // The old bytes may be gone already, so zeros must not stand in for them.
+                    page[..stored_len].copy_from_slice(&bytes[piece.in_buffer][..stored_len]);
+                }
                 let error = self.open().error(
                     ErrorKind::OutOfRange,
                     "the file was truncated during the write",

@@ -146,12 +146,18 @@ fn open_list(path: &Path) -> io::Result<(fs::File, Vec<u8>)> {
     Ok((file, start))
 }
 
-fn replace_list(path: &Path, bytes: &[u8]) -> io::Result<()> {
+fn check_replaceable(path: &Path) -> io::Result<()> {
     match open_list(path) {
-        Err(error) if error.kind() != io::ErrorKind::NotFound => return Err(error),
-        _ => {}
+        Err(error) if error.kind() != io::ErrorKind::NotFound => Err(error),
+        _ => Ok(()),
     }
+}
+
+fn replace_list(path: &Path, bytes: &[u8]) -> io::Result<()> {
     let partial = path.with_added_extension("partial");
+    check_replaceable(path)?;
+    check_replaceable(&partial)
+        .map_err(|cause| io::Error::new(cause.kind(), format!("{}: {cause}", partial.display())))?;
     let mut file = fs::File::create(&partial)?;
     let saved = file
         .write_all(bytes)

@@ -42,6 +42,8 @@ pub(crate) struct DoubleWrite {
     unsettled: bool,
     /// The side file may name pages.
     in_use: bool,
+    /// It may name the pages of a discard.
+    announces_zeroing: bool,
 }
 
 impl DoubleWrite {
@@ -60,6 +62,7 @@ impl DoubleWrite {
             header,
             unsettled: true,
             in_use: true,
+            announces_zeroing: false,
         };
         this.settle(shared, data)?;
         this.record(shared, &Intent::default(), &[])?;
@@ -120,6 +123,15 @@ impl DoubleWrite {
         cleared.map_err(|error| file.noting_poison(error))
     }
 
+    /// Left in the side file, a discard that failed would have a later repair take damage to those
+    /// pages for a tear, and zero them.
+    pub(super) fn withdraw_failed_zeroing(&mut self, file: &OpenFile) -> Result<()> {
+        if self.announces_zeroing {
+            self.clear(file)?;
+        }
+        Ok(())
+    }
+
     pub fn close(&self) {
         self.side.close();
     }
@@ -168,6 +180,7 @@ impl DoubleWrite {
         header[..bytes.len()].copy_from_slice(&bytes);
 
         self.in_use = true;
+        self.announces_zeroing |= !zeroed.is_empty();
         let runs = [(0, &*header), (header.len() as u64, copies)];
         let runs = &runs[..if copies.is_empty() { 1 } else { 2 }];
         shared
@@ -177,6 +190,7 @@ impl DoubleWrite {
             .sync_device(&self.side)
             .map_err(|error| error.in_file(&self.path))?;
         self.in_use = !(entries.is_empty() && zeroed.is_empty());
+        self.announces_zeroing = !zeroed.is_empty();
         Ok(())
     }
 
@@ -197,7 +211,8 @@ impl DoubleWrite {
         let refuse = |message: String| {
             Err(Error::new(ErrorKind::InvalidArgument, message).in_file(&self.path))
         };
-        if words[..FIXED_WORDS] == [0; FIXED_WORDS]
+        // New, or the first header, which lies in one sector, never landed.
+        if words.iter().all(|&word| word == 0)
             && self
                 .side
                 .size_bytes()

@@ -65,7 +65,10 @@ impl SyncLedger {
 impl OpenFile {
     pub fn flush(&self) -> Result<()> {
         self.check_usable()?;
-        let written = self.write_back(self.dirty_pages().collect(), OnGuard::Wait);
+        let mut written = self.write_back(self.dirty_pages().collect(), OnGuard::Wait);
+        if let Some(area) = &self.double_write {
+            written = written.and_then(|()| area.lock().withdraw_failed_zeroing(self));
+        }
         // Even after a failure, so that what was written is safe.
         let synced = self.sync();
         let earlier = self.ledger.entries.lock().unreported.take();
