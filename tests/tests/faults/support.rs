@@ -1,14 +1,74 @@
 //! What the fault tests share.
 
+use std::fmt::Debug;
+use std::os::unix::fs::FileExt;
 use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::path::Path;
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::Duration;
 
+use bufpool::sim::Disk;
+use bufpool::{Error, ErrorKind, File, FileOptions, Pool};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 pub const TRAILER_BYTES: usize = 8;
 /// Only a hang takes this long over one seed.
 const HANG: Duration = Duration::from_secs(120);
+
+/// A pool on a simulated disk, which writes only when a call needs it to.
+pub fn pool_on(disk: &Disk, frames: usize) -> Pool {
+    let builder = Pool::builder().simulated_disk(disk.clone()).frames(frames);
+    builder
+        .background_writer(false)
+        .read_ahead(false)
+        .build()
+        .unwrap()
+}
+
+/// A new file of zeros, flushed.
+pub fn create(pool: &Pool, path: impl AsRef<Path>, options: FileOptions, pages: u64) -> File {
+    let file = pool.open(path, options.create(true)).unwrap();
+    file.set_page_count(pages).unwrap();
+    file.flush().unwrap();
+    file
+}
+
+pub fn checksummed() -> FileOptions {
+    FileOptions::new().checksums(true)
+}
+
+pub fn double_written() -> FileOptions {
+    checksummed().double_write(true)
+}
+
+pub fn fill(file: &File, page: u64, byte: u8) {
+    file.overwrite(page).unwrap().fill(byte);
+}
+
+#[track_caller]
+pub fn assert_filled(file: &File, page: u64, byte: u8) {
+    let guard = file.read(page).unwrap();
+    assert!(
+        guard.iter().all(|&found| found == byte),
+        "page {page} is not all {byte}"
+    );
+}
+
+#[track_caller]
+pub fn expect_error<T: Debug>(outcome: Result<T, Error>, kind: ErrorKind, words: &str) -> Error {
+    let error = outcome.unwrap_err();
+    assert!(
+        error.kind() == kind && error.to_string().contains(words),
+        "{error:?}"
+    );
+    error
+}
+
+/// Changes a real file behind the pool's back.
+pub fn damage(path: &Path, offset: usize, bytes: &[u8]) {
+    let file = std::fs::File::options().write(true).open(path).unwrap();
+    file.write_all_at(bytes, offset as u64).unwrap();
+}
 
 pub fn is_zero(bytes: &[u8]) -> bool {
     bytes.iter().fold(0, |all, byte| all | byte) == 0
