@@ -26,7 +26,7 @@ const FIXED_WORDS: usize = 6;
 const _: () = assert!((FIXED_WORDS + 2 * MOST_PAGES_PER_BATCH + 1) * 8 <= LEAST_HEADER_BYTES);
 
 /// A change to the data file that may be under way.
-#[derive(Default)]
+#[derive(Clone, Default)]
 struct Intent {
     /// Pages being discarded.
     zeroed: Range<u64>,
@@ -38,8 +38,8 @@ pub(crate) struct DoubleWrite {
     side: Device,
     path: PathBuf,
     header: Arena,
-    /// The last change failed part-way, so the side file is still needed.
-    unsettled: bool,
+    /// A change that failed part-way, for which the side file is still needed.
+    unsettled: Option<Intent>,
     /// The side file may name pages.
     in_use: bool,
     /// It may name the pages of a discard.
@@ -60,10 +60,11 @@ impl DoubleWrite {
             side,
             path,
             header,
-            unsettled: true,
+            unsettled: None,
             in_use: true,
             announces_zeroing: false,
         };
+        this.unsettled = Some(this.read_intent(shared)?);
         this.settle(shared, data)?;
         this.record(shared, &Intent::default(), &[])?;
         Ok(this)
@@ -146,10 +147,10 @@ impl DoubleWrite {
         let shared = &file.shared;
         let outcome = self.settle(shared, &file.device).and_then(|()| {
             self.record(shared, intent, copies)?;
-            self.unsettled = true;
+            self.unsettled = Some(intent.clone());
             change()?;
             shared.sync_device(&file.device)?;
-            self.unsettled = false;
+            self.unsettled = None;
             Ok(())
         });
         outcome.map_err(|error| file.noting_poison(error))
@@ -247,17 +248,16 @@ impl DoubleWrite {
 
     /// Leaves none of the pages named in the side file torn, durably.
     fn settle(&mut self, shared: &Shared, data: &Device) -> Result<()> {
-        if !self.unsettled {
+        let Some(intent) = self.unsettled.clone() else {
             return Ok(());
-        }
-        let intent = self.read_intent(shared)?;
+        };
         if !(intent.copies.is_empty() && intent.zeroed.is_empty()) {
             let mut scratch = Arena::new(2, shared.page_size)?;
             self.repair(shared, data, &intent, scratch.bytes_mut())
                 .map_err(|cause| Error::io("cannot repair from the double-write file", cause))?;
             shared.sync_device(data)?;
         }
-        self.unsettled = false;
+        self.unsettled = None;
         Ok(())
     }
 

@@ -195,3 +195,19 @@ fn a_repair_never_finishes_a_discard_that_failed_before_a_flush() {
         assert_damage_is_not_papered_over(&disk);
     }
 }
+
+#[test]
+fn damage_to_an_open_side_file_does_not_strand_dirty_pages() {
+    let disk = Disk::new(1);
+    let file = create(&pool_on(&disk, 4), "data", double_written(), 2);
+    fill(&file, 0, 1);
+    file.flush().unwrap();
+    // The side file has its space by now, so it is the write in place that fails.
+    disk.set_capacity_bytes(Some(disk.used_bytes()));
+    fill(&file, 1, 2);
+    expect_error(file.flush(), ErrorKind::Io, "data, page 1");
+    disk.clear_faults();
+    disk.damage("data.dw", 0, b"stray").unwrap();
+    file.flush().unwrap();
+    assert_eq!(disk.durable_image("data").unwrap()[PAGE], 2);
+}
