@@ -1,5 +1,8 @@
 //! What the cross-crate tests have in common.
 
+pub mod sandbox;
+pub mod victim;
+
 use std::path::PathBuf;
 
 use bufpool::{EngineKind, File, FileOptions, Pool, PoolBuilder};
