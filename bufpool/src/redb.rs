@@ -11,6 +11,12 @@ use crate::file::File;
 /// cache. The file is an ordinary redb file, unless it was opened with checksums, which redb's
 /// lengths do not fit.
 ///
+/// The pool locks the whole file from [`Pool::open`](crate::Pool::open) on. A writer on the pool and
+/// redb's stock backend therefore exclude each other, whichever comes first. The backend offers
+/// redb no locks of its own, because a pool cannot see another process's writes: redb runs in its
+/// default mode, `ExclusiveWriter`, and refuses the others. For the same reason redb cannot tell if
+/// clones of one `File` are given to two databases, so give each file to one.
+///
 /// ```
 /// # fn main() -> Result<(), Box<dyn std::error::Error>> {
 /// # let folder = tempfile::tempdir()?;
