@@ -78,7 +78,7 @@ fn a_panic_releases_its_guards_and_keeps_their_changes() {
             let _streamed = stream.next().unwrap().unwrap();
             file.read_optimistic(3, |_| panic!("on purpose")).unwrap()
         });
-        let panic = outcome.join().map(|()| ()).unwrap_err();
+        let panic = outcome.join().unwrap_err();
         assert_eq!(panic.downcast_ref(), Some(&"on purpose"));
 
         fixture.file.flush().unwrap();
