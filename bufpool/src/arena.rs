@@ -21,6 +21,15 @@ pub(crate) struct Arena {
 
 impl Arena {
     pub fn new(slots: usize, slot_bytes: usize) -> Result<Self> {
+        Self::map(&mut MmapOptions::new(), slots, slot_bytes)
+    }
+
+    /// For slots that may never all be used, and so need not fit the machine's memory.
+    pub fn reserve(slots: usize, slot_bytes: usize) -> Result<Self> {
+        Self::map(MmapOptions::new().no_reserve_swap(), slots, slot_bytes)
+    }
+
+    fn map(options: &mut MmapOptions, slots: usize, slot_bytes: usize) -> Result<Self> {
         let bytes = slots.saturating_mul(slot_bytes);
         let huge = bytes >= HUGE_PAGE_BYTES;
         let align = if huge {
@@ -28,7 +37,7 @@ impl Arena {
         } else {
             BASE_ALIGN_BYTES
         };
-        let map: MmapRaw = MmapOptions::new()
+        let map: MmapRaw = options
             .len(bytes.saturating_add(align))
             .map_anon()
             .map_err(|cause| Error::io(format!("cannot map {bytes} bytes for pages"), cause))?

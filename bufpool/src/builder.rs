@@ -143,7 +143,12 @@ impl PoolBuilder {
     pub fn build(self) -> Result<Pool> {
         let (frames, max_frames) = self.frame_counts()?;
         // First, because it is the largest and fails most plainly.
-        let arena = Arena::new(max_frames, self.page_size)?;
+        let map = if max_frames > frames {
+            Arena::reserve
+        } else {
+            Arena::new
+        };
+        let arena = map(max_frames, self.page_size)?;
         let shared = Shared {
             engine: self.start_engine()?,
             page_size: self.page_size,

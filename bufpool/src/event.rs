@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::task::{Wake, Waker};
 
 use crate::sync::{AtomicBool, Mutex, Ordering::SeqCst, thread};
+use crate::waking::{Waiter, WaiterId};
 
 /// An event count. A waiter calls `listen`, checks its condition, and only then sleeps on the
 /// ticket, so no notification is lost. With no listener, `notify` is one load.
@@ -16,7 +17,7 @@ pub(crate) struct Event {
 #[derive(Default)]
 struct Round {
     number: u64,
-    wakers: Vec<Waker>,
+    waiters: Vec<Waiter>,
 }
 
 #[derive(Clone, Copy)]
@@ -30,17 +31,27 @@ impl Event {
     }
 
     /// Arranges a wake-up, unless there has been a notification since the ticket was taken.
-    pub fn register(&self, ticket: Ticket, waker: &Waker) -> bool {
+    pub fn register(&self, ticket: Ticket, waiter: Waiter) -> bool {
         let mut round = self.round.lock();
         let current = round.number == ticket.0;
-        if current && !round.wakers.iter().any(|known| known.will_wake(waker)) {
-            round.wakers.push(waker.clone());
+        if current {
+            round.waiters.push(waiter);
         }
         current
     }
 
+    pub fn unregister(&self, id: WaiterId) {
+        // Dropped after the lock.
+        let _gone = self
+            .round
+            .lock()
+            .waiters
+            .extract_if(.., |waiter| waiter.id == id)
+            .next();
+    }
+
     pub fn wait(&self, ticket: Ticket) {
-        park_thread(|waker| self.register(ticket, waker));
+        park_thread(|waiter| self.register(ticket, waiter));
     }
 
     /// Blocks until `attempt` gives a value.
@@ -67,23 +78,23 @@ impl Event {
 
     #[cold]
     fn wake_all(&self) {
-        let wakers = {
+        let waiters = {
             let mut round = self.round.lock();
             self.has_listeners.store(false, SeqCst);
             round.number += 1;
-            std::mem::take(&mut round.wakers)
+            std::mem::take(&mut round.waiters)
         };
-        wakers.into_iter().for_each(Waker::wake);
+        waiters.into_iter().for_each(Waiter::wake);
     }
 }
 
-/// Hands `register` a waker for this thread, and sleeps until it is woken if `register` took it.
-pub(crate) fn park_thread(register: impl FnOnce(&Waker) -> bool) {
+/// Hands `register` a waiter for this thread, and sleeps until it is woken if `register` took it.
+pub(crate) fn park_thread(register: impl FnOnce(Waiter) -> bool) {
     let sleeper = Arc::new(Sleeper {
         thread: thread::current(),
         woken: AtomicBool::new(false),
     });
-    if register(&Waker::from(sleeper.clone())) {
+    if register(Waiter::new(Waker::from(sleeper.clone()))) {
         while !sleeper.woken.load(SeqCst) {
             thread::park();
         }

@@ -7,7 +7,7 @@ use std::ops::{Deref, DerefMut};
 use crate::error::Result;
 use crate::file::File;
 use crate::frame::state::{COPYING, DIRTY, EXCLUSIVE};
-use crate::frame::{Standing, State};
+use crate::frame::{Standing, State, order_latch_before_changes};
 use crate::ids::FrameId;
 
 /// Shared access to a page, which stays in memory and unchanged until the guard is dropped.
@@ -112,6 +112,7 @@ impl<'a> WriteGuard<'a> {
     /// The caller holds the exclusive latch on `frame`, a frame of `file`'s pool, and hands it over.
     #[inline]
     pub(crate) unsafe fn new(file: &'a File, frame: FrameId) -> Self {
+        order_latch_before_changes();
         Self {
             file,
             frame,

@@ -54,6 +54,7 @@ mod stats;
 mod stream;
 mod sync;
 mod table;
+mod waking;
 mod writeback;
 
 #[cfg(feature = "sim")]

@@ -14,6 +14,7 @@ use crate::policy::{PolicyStats, Replacer};
 use crate::shared::Shared;
 use crate::stats::Stats;
 use crate::sync::{AtomicUsize, Mutex, Ordering::Relaxed};
+use crate::waking::outside_wakers;
 
 /// Page frames in memory, shared by any number of files.
 ///
@@ -165,8 +166,11 @@ impl Pool {
 
 impl Drop for Owner {
     fn drop(&mut self) {
-        self.shared.writer.stop();
-        self.shared.engine.shutdown();
+        let shared = self.shared.clone();
+        outside_wakers(move || {
+            shared.writer.stop();
+            shared.engine.shutdown();
+        });
     }
 }
 

@@ -1,7 +1,5 @@
 //! What all the handles, guards and requests of one pool share.
 
-use std::task::Waker;
-
 use blockdev::{Engine, Queue};
 
 use crate::arena::Arena;
@@ -9,12 +7,13 @@ use crate::event::{Event, Ticket, park_thread};
 use crate::file::Registry;
 use crate::frame::state::{LOADING, PARKED};
 use crate::frame::{Frames, State};
-use crate::ids::FrameId;
+use crate::ids::{FrameId, PageKey};
 use crate::miss::{ReadAhead, Spares};
 use crate::policy::AnyReplacer;
 use crate::stats::Counters;
 use crate::sync::{AtomicUsize, Ordering::*, spin_until};
 use crate::table::PageTable;
+use crate::waking::{Waiter, WaiterId};
 use crate::writeback::{DirtySet, Laundry, LsnTable, Staging, Writer};
 
 pub(crate) struct Shared {
@@ -82,11 +81,39 @@ impl Shared {
         self.frames[frame].state().version() != seen.version()
     }
 
+    /// The page's frame, unless it is absent or its read has yet to finish.
+    pub fn find_loaded(&self, key: PageKey) -> Option<(FrameId, State)> {
+        loop {
+            let (frame, state) = self.table.find(&self.frames, key)?;
+            if !state.has(LOADING) {
+                return Some((frame, state));
+            }
+            if self.is_still_loading(frame, state) {
+                return None;
+            }
+        }
+    }
+
     /// Arranges a wake-up, unless the obstacle may be gone already.
-    pub fn register(&self, obstacle: Obstacle, waker: &Waker) -> bool {
+    pub fn register(&self, obstacle: Obstacle, waiter: Waiter) -> bool {
         match obstacle {
-            Obstacle::Frame(frame, seen) => self.frames.register(frame, seen, waker),
-            Obstacle::Room(ticket) => self.room.register(ticket, waker),
+            Obstacle::Frame(frame, seen) => self.frames.register(frame, seen, waiter),
+            Obstacle::Room(ticket) => self.room.register(ticket, waiter),
+        }
+    }
+
+    pub fn unregister(&self, obstacle: Obstacle, id: WaiterId) {
+        match obstacle {
+            Obstacle::Frame(frame, _) => self.frames.unregister(frame, id),
+            Obstacle::Room(_) => self.room.unregister(id),
+        }
+    }
+
+    /// Reaps without sleeping, and says whether `seen` shows a read that is still in flight.
+    pub fn is_still_loading(&self, frame: FrameId, seen: State) -> bool {
+        seen.has(LOADING) && !self.read_ended(frame, seen) && {
+            self.engine.poll(self.queue_of(frame));
+            !self.read_ended(frame, seen)
         }
     }
 
@@ -104,7 +131,7 @@ impl Shared {
             }
         }
         let _watch = obstacle.needs_reaping().then(|| self.engine.watch());
-        park_thread(|waker| self.register(obstacle, waker));
+        park_thread(|waiter| self.register(obstacle, waiter));
     }
 
     /// Registers the staging buffers and the first `frames` frames, and nothing else. Returns the

@@ -8,7 +8,7 @@ pub(crate) use std::sync::atomic::Ordering;
 pub(crate) use {
     parking_lot::{Mutex, MutexGuard, RwLock},
     std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, AtomicUsize, fence},
-    std::thread,
+    std::{thread, thread_local},
 };
 
 #[cfg(shuttle)]
@@ -16,7 +16,7 @@ pub(crate) use {
     modelled::{Mutex, RwLock},
     shuttle::sync::MutexGuard,
     shuttle::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, AtomicUsize, fence},
-    shuttle::thread,
+    shuttle::{thread, thread_local},
 };
 
 /// Spins, and then yields, for about as long as parking would cost. Returns whether `done` came

@@ -2,9 +2,7 @@
 
 use super::File;
 use crate::error::Result;
-use crate::frame::state::{
-    CROWDED, EXCLUSIVE, LATCHED, LOADING, OVERDUE, UNTRACKED, WRITER_WAITING,
-};
+use crate::frame::state::{CROWDED, EXCLUSIVE, LATCHED, OVERDUE, UNTRACKED, WRITER_WAITING};
 use crate::frame::{Standing, State};
 use crate::guard::{ReadGuard, WriteGuard};
 use crate::ids::{FrameId, PageKey};
@@ -31,6 +29,9 @@ impl File {
 
     /// Exclusive access to a page whose old contents are not wanted. It is filled with zeros, and
     /// never read from the device.
+    ///
+    /// The zeros are themselves a change, made before the caller can log anything. Under the
+    /// write-ahead rule, use [`write`](Self::write) for a page that recovery might still need.
     pub fn overwrite(&self, page: u64) -> Result<WriteGuard<'_>> {
         self.admit_overwriter(self.latch_exclusively(page, Intent::Overwrite)?)
     }
@@ -63,10 +64,9 @@ impl File {
 
     /// Whether the page is in memory at this moment.
     pub fn is_resident(&self, page: u64) -> bool {
-        let found = self
-            .key(page)
-            .and_then(|key| self.shared.table.find(&self.shared.frames, key));
-        found.is_some_and(|(_, state)| !state.has(LOADING))
+        self.key(page)
+            .and_then(|key| self.shared.find_loaded(key))
+            .is_some()
     }
 
     /// Like [`read`](Self::read), but yields to the executor rather than block on the device or a

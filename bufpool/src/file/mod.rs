@@ -27,6 +27,7 @@ use crate::ids::{FileId, FrameId};
 use crate::policy::Hint;
 use crate::pool::Pool;
 use crate::shared::Shared;
+use crate::waking::outside_wakers;
 
 /// A file or block device, seen through a pool as numbered pages.
 ///
@@ -45,7 +46,7 @@ pub struct File {
 /// Requests hold the open file too. This is what only users hold, so its drop can wait for them.
 struct Owner {
     file: Arc<OpenFile>,
-    _pool: Pool,
+    pool: Pool,
 }
 
 impl File {
@@ -55,7 +56,7 @@ impl File {
             id: file.id,
             page_len: file.page_len(),
             hint: Hint::Normal,
-            owner: Arc::new(Owner { file, _pool: pool }),
+            owner: Arc::new(Owner { file, pool }),
         }
     }
 
@@ -150,8 +151,12 @@ impl File {
 
 impl Drop for Owner {
     fn drop(&mut self) {
-        // There is nobody to tell. Those who want to know call `close`.
-        let _ = self.file.close_last_handle();
+        let (file, pool) = (self.file.clone(), self.pool.clone());
+        outside_wakers(move || {
+            // There is nobody to tell. Those who want to know call `close`.
+            let _ = file.close_last_handle();
+            drop((file, pool));
+        });
     }
 }
 

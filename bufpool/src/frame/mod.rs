@@ -4,7 +4,6 @@ mod contender;
 pub(crate) mod state;
 
 use std::ops::Index;
-use std::task::Waker;
 
 pub(crate) use contender::Contender;
 use state::{EXCLUSIVE, INTERNAL, LATCHED, PARKED};
@@ -13,7 +12,8 @@ pub(crate) use state::{Standing, State};
 use crate::arena::try_table;
 use crate::error::Result;
 use crate::ids::{FrameId, PageKey};
-use crate::sync::{AtomicU32, AtomicU64, Mutex, Ordering::*};
+use crate::sync::{AtomicU32, AtomicU64, Mutex, Ordering::*, fence};
+use crate::waking::{Waiter, WaiterId};
 
 /// Enough that frames being waited for seldom share a list.
 const PARKING_LISTS: usize = 64;
@@ -65,7 +65,9 @@ impl Frame {
 
     /// Takes the exclusive latch for the pool, if nobody holds the frame and it is still `seen`.
     pub fn try_claim(&self, seen: State) -> bool {
-        !seen.has(LATCHED) && self.replace(seen, seen.with(EXCLUSIVE | INTERNAL))
+        let claimed = !seen.has(LATCHED) && self.replace(seen, seen.with(EXCLUSIVE | INTERNAL));
+        order_latch_before_changes();
+        claimed
     }
 
     /// Makes a change that no waiter is waiting for. Returns the state before it.
@@ -80,7 +82,14 @@ impl Frame {
     }
 }
 
-type ParkingList = Mutex<Vec<(FrameId, Waker)>>;
+/// An optimistic reader that sees a changed byte must also see the latch that came before it. On
+/// x86 this is no instruction.
+#[inline]
+pub(crate) fn order_latch_before_changes() {
+    fence(Release);
+}
+
+type ParkingList = Mutex<Vec<(FrameId, Waiter)>>;
 
 pub(crate) struct Frames {
     frames: Box<[Frame]>,
@@ -137,18 +146,23 @@ impl Frames {
     }
 
     /// Arranges a wake-up at the frame's next release, unless its state is no longer `seen`.
-    pub fn register(&self, frame: FrameId, seen: State, waker: &Waker) -> bool {
+    pub fn register(&self, frame: FrameId, seen: State, waiter: Waiter) -> bool {
         // Whoever clears the flag then takes this lock, and so finds the waker.
         let mut list = self.parking_list(frame).lock();
         let unchanged = self[frame].replace(seen, seen.with(PARKED));
-        if unchanged
-            && !list
-                .iter()
-                .any(|(id, known)| *id == frame && known.will_wake(waker))
-        {
-            list.push((frame, waker.clone()));
+        if unchanged {
+            list.push((frame, waiter));
         }
         unchanged
+    }
+
+    pub fn unregister(&self, frame: FrameId, id: WaiterId) {
+        // Dropped after the lock.
+        let _gone = self
+            .parking_list(frame)
+            .lock()
+            .extract_if(.., |(_, waiter)| waiter.id == id)
+            .next();
     }
 
     #[cold]
@@ -158,7 +172,7 @@ impl Frames {
             .lock()
             .extract_if(.., |(id, _)| *id == frame)
             .collect();
-        woken.into_iter().for_each(|(_, waker)| waker.wake());
+        woken.into_iter().for_each(|(_, waiter)| waiter.wake());
     }
 
     fn parking_list(&self, frame: FrameId) -> &ParkingList {

@@ -4,11 +4,11 @@ use std::sync::{Arc, OnceLock};
 
 use blockdev::{Queue, Request};
 
-use super::allocate::{Shortage, WashFailures};
+use super::allocate::{Patience, Shortage};
 use super::load::ReadBatch;
 use crate::error::{Error, ErrorKind, Result};
 use crate::file::File;
-use crate::frame::state::{CROWDED, EXCLUSIVE, INTERNAL, LOADING};
+use crate::frame::state::{CROWDED, EXCLUSIVE, INTERNAL};
 use crate::frame::{Contender, Standing, State};
 use crate::guard::{ReadGuard, WriteGuard};
 use crate::ids::{FrameId, PageKey, Resident};
@@ -45,6 +45,8 @@ pub(super) enum Step<'a> {
     /// Dirty victims must be written before there is a frame.
     Wash(Obstacle),
     Wait(Obstacle),
+    /// Let other tasks run, and step again.
+    Yield,
 }
 
 pub(crate) struct Acquisition<'a> {
@@ -54,7 +56,7 @@ pub(crate) struct Acquisition<'a> {
     contender: Contender<'a>,
     /// The frame that this started a read into, and where that read leaves its error.
     own_read: Option<(FrameId, Arc<OnceLock<Error>>)>,
-    wash_failures: WashFailures,
+    patience: Patience,
 }
 
 impl<'a> Acquisition<'a> {
@@ -71,7 +73,7 @@ impl<'a> Acquisition<'a> {
             intent,
             contender: Contender::new(&file.shared.frames, intent.is_exclusive()),
             own_read: None,
-            wash_failures: WashFailures::default(),
+            patience: Patience::default(),
         })
     }
 
@@ -87,23 +89,18 @@ impl<'a> Acquisition<'a> {
                 }
                 Step::Wash(_) if shared.wash() => {}
                 Step::Wash(obstacle) | Step::Wait(obstacle) => shared.wait_out(obstacle),
+                Step::Yield => {}
             }
         }
     }
 
     /// Latches the page if that needs no wait of any kind.
     pub fn if_free(mut self) -> Result<Option<Latch<'a>>> {
-        let mut reaped = false;
-        while let Some((frame, state)) = self.find() {
-            if state.has(LOADING) && !reaped {
-                reaped = true;
-                self.file
-                    .shared
-                    .engine
-                    .poll(self.file.shared.queue_of(frame));
-            } else if !self.contender.may_latch(frame, state) {
+        while let Some((frame, state)) = self.find_loaded() {
+            if !self.contender.may_latch(frame, state) {
                 break;
-            } else if let Some(latch) = self.latch(frame, state)? {
+            }
+            if let Some(latch) = self.latch(frame, state)? {
                 return Ok(Some(latch));
             }
         }
@@ -112,7 +109,7 @@ impl<'a> Acquisition<'a> {
 
     /// Latches the page if that needs no device read.
     pub fn if_resident(mut self) -> Result<Option<Latch<'a>>> {
-        while let Some((frame, state)) = self.find().filter(|(_, state)| !state.has(LOADING)) {
+        while let Some((frame, state)) = self.find_loaded() {
             match self.contend(frame, state)? {
                 Some(Step::Done(latch)) => return Ok(Some(latch)),
                 Some(Step::Wait(obstacle)) => self.file.shared.wait_out(obstacle),
@@ -133,6 +130,10 @@ impl<'a> Acquisition<'a> {
                 return Ok(step);
             }
         }
+    }
+
+    fn find_loaded(&self) -> Option<(FrameId, State)> {
+        self.file.shared.find_loaded(self.key)
     }
 
     fn find(&self) -> Option<(FrameId, State)> {
@@ -213,13 +214,11 @@ impl<'a> Acquisition<'a> {
                 .then_some(Step::Wait(Obstacle::Room(ticket))));
         }
         file.check_page(page)?;
-        let frame = match shared.allocate(
-            self.file.access(self.key),
-            standing,
-            &mut self.wash_failures,
-        ) {
+        let frame = match shared.allocate(self.file.access(self.key), standing, &mut self.patience)
+        {
             Ok(frame) => frame,
             Err(Shortage::Wash(ticket)) => return Ok(Some(Step::Wash(Obstacle::Room(ticket)))),
+            Err(Shortage::Yield) => return Ok(Some(Step::Yield)),
             Err(Shortage::Busy(ticket)) => return Ok(Some(Step::Wait(Obstacle::Room(ticket)))),
             // Another miss on this page may have taken the last frame.
             Err(Shortage::Failed(_)) if self.find().is_some() => return Ok(None),

@@ -16,22 +16,33 @@ const MOST_FAILED_WASHES: u64 = 3;
 /// is repeated until it has looked at about this many.
 const FRAMES_TO_CONFIRM_PINNED: usize = 256;
 
+/// A future may never come back for its page, but if futures took each other's at once, none might
+/// ever finish. So one lets the executor go round this many times first.
+const YIELDS_BEFORE_TAKING_A_PROMISE: u32 = 16;
+
 pub(super) enum Shortage {
     /// Dirty victims must be written first.
     Wash(Ticket),
     /// Transfers in flight will leave a frame.
     Busy(Ticket),
+    /// Other futures have pages that they have yet to come back for.
+    Yield,
     Failed(Error),
 }
 
-/// The laundry's count of failures when a miss first had to wait for it.
+/// What a miss has been through while short of a frame.
 #[derive(Default)]
-pub(super) struct WashFailures(Option<u64>);
+pub(super) struct Patience {
+    /// The laundry's count of failures at first.
+    failures: Option<u64>,
+    yields: u32,
+}
 
 enum Search {
     Found(FrameId),
     Dirty(Resident),
     Busy,
+    Promised,
     /// A frame changed while it was being claimed.
     Again,
     AllPinned {
@@ -45,7 +56,7 @@ impl Shared {
         &self,
         access: Access,
         standing: Standing,
-        failures: &mut WashFailures,
+        patience: &mut Patience,
     ) -> Result<FrameId, Shortage> {
         if let Some(frame) = self.try_allocate(access) {
             return Ok(frame);
@@ -57,18 +68,28 @@ impl Shared {
                 return Ok(frame);
             }
             let failed = self.laundry.failures();
-            let writes_fail = failed - *failures.0.get_or_insert(failed) >= MOST_FAILED_WASHES;
+            let writes_fail =
+                failed - *patience.failures.get_or_insert(failed) >= MOST_FAILED_WASHES;
             if self.laundry.has_dirty_pages() && !writes_fail {
                 return Err(Shortage::Wash(ticket));
             }
-            match self.search_all_frames(standing) {
+            let keep_promises =
+                standing == Standing::Promised && patience.yields < YIELDS_BEFORE_TAKING_A_PROMISE;
+            match self.search_all_frames(keep_promises) {
                 Search::Found(frame) => return Ok(frame),
                 Search::Dirty(page) => match self.laundry.last_error().filter(|_| writes_fail) {
                     Some(error) => return Err(Shortage::Failed(error)),
                     None => self.doom_if_idle(page),
                 },
                 Search::Again => {}
-                Search::Busy => return Err(Shortage::Busy(ticket)),
+                Search::Busy => {
+                    patience.yields = 0;
+                    return Err(Shortage::Busy(ticket));
+                }
+                Search::Promised => {
+                    patience.yields += 1;
+                    return Err(Shortage::Yield);
+                }
                 Search::AllPinned { guards } => {
                     let frames = self.frame_count();
                     if frames_seen_pinned >= FRAMES_TO_CONFIRM_PINNED {
@@ -147,21 +168,20 @@ impl Shared {
 
     /// The last resort, when the policy and the lists have nothing: any idle page may go, even one
     /// that a stream has yet to reach.
-    fn search_all_frames(&self, asker: Standing) -> Search {
-        let (mut guards, mut busy, mut dirty) = (0, false, None);
+    fn search_all_frames(&self, keep_promises: bool) -> Search {
+        let (mut guards, mut busy, mut promised, mut dirty) = (0, false, false, None);
         for id in (0..self.frame_count() as u32).map(FrameId) {
             let (frame, state) = (&self.frames[id], self.frames[id].state());
-            // A thread always comes back for its page. A future may not, so a thread may take its
-            // page; if futures took each other's, none of them might ever finish.
-            let spoken_for = state.standing() == Standing::Awaited || state.standing() == asker;
             if state.guards() > 0 {
                 guards += state.guards();
             } else if state.standing() == Standing::Retired {
                 continue;
             } else if self.claim_if_free(id) {
                 return Search::Found(id);
-            } else if spoken_for || state.has(LATCHED | WRITING) {
+            } else if state.standing() == Standing::Awaited || state.has(LATCHED | WRITING) {
                 busy = true;
+            } else if state.standing() == Standing::Promised && keep_promises {
+                promised = true;
             } else if state.has(DIRTY) {
                 dirty = Some(Resident {
                     key: frame.key(),
@@ -178,6 +198,7 @@ impl Shared {
         match dirty {
             Some(page) => Search::Dirty(page),
             None if busy => Search::Busy,
+            None if promised => Search::Promised,
             None => Search::AllPinned { guards },
         }
     }

@@ -11,6 +11,7 @@ use crate::error::Result;
 use crate::frame::Standing;
 use crate::frame::state::LOADING;
 use crate::shared::{Obstacle, Shared};
+use crate::waking::{Waiter, WaiterId};
 
 /// How long a task keeps yielding and reaping for itself before it sleeps. Being woken by the
 /// engine's thread costs two context switches, about as much as a read from a fast disk.
@@ -20,40 +21,44 @@ impl<'a> Acquisition<'a> {
     pub fn future(self) -> Acquiring<'a> {
         Acquiring {
             acquisition: self,
-            blocked_on: None,
+            reaping_for: None,
             reaping_since: None,
-            watch: None,
+            asleep: None,
         }
     }
 }
 
 pub(crate) struct Acquiring<'a> {
     acquisition: Acquisition<'a>,
-    /// The read that this is reaping for, which spares a lookup at each poll.
-    blocked_on: Option<Obstacle>,
+    /// The read in flight, which spares a lookup at each poll.
+    reaping_for: Option<Obstacle>,
     reaping_since: Option<Instant>,
-    watch: Option<Watch>,
+    asleep: Option<Sleep<'a>>,
+}
+
+/// A waker left with the pool. Dropping this takes it back.
+struct Sleep<'a> {
+    shared: &'a Shared,
+    obstacle: Obstacle,
+    id: WaiterId,
+    _watch: Option<Watch>,
+}
+
+impl Drop for Sleep<'_> {
+    fn drop(&mut self) {
+        self.shared.unregister(self.obstacle, self.id);
+    }
 }
 
 impl Acquiring<'_> {
     fn is_still_reaping(&mut self) -> bool {
-        self.reaping_since
-            .get_or_insert_with(Instant::now)
-            .elapsed()
-            < REAP_IN_PLACE_FOR
-    }
-}
-
-/// Reaps without sleeping, and says whether the obstacle is a read that is still in flight.
-fn read_is_pending(shared: &Shared, obstacle: Obstacle) -> bool {
-    match obstacle {
-        Obstacle::Frame(frame, seen) if seen.has(LOADING) => {
-            !shared.read_ended(frame, seen) && {
-                shared.engine.poll(shared.queue_of(frame));
-                !shared.read_ended(frame, seen)
-            }
-        }
-        _ => false,
+        // A clock would make the model checker's runs differ.
+        !cfg!(shuttle)
+            && self
+                .reaping_since
+                .get_or_insert_with(Instant::now)
+                .elapsed()
+                < REAP_IN_PLACE_FOR
     }
 }
 
@@ -61,9 +66,10 @@ impl<'a> Future for Acquiring<'a> {
     type Output = Result<Latch<'a>>;
 
     fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Self::Output> {
-        let shared = &*self.acquisition.file.shared;
+        let shared = &self.acquisition.file.shared;
+        self.asleep = None;
         loop {
-            let obstacle = match self.blocked_on.take() {
+            let obstacle = match self.reaping_for.take() {
                 Some(obstacle) => obstacle,
                 None => match self.acquisition.step(Standing::Promised)? {
                     Step::Done(latch) => return Poll::Ready(Ok(latch)),
@@ -71,22 +77,36 @@ impl<'a> Future for Acquiring<'a> {
                         shared.engine.submit(queue, &mut requests);
                         Obstacle::Frame(frame, seen)
                     }
-                    Step::Wash(obstacle) => {
-                        self.acquisition.file.shared.demand_writer()?;
-                        obstacle
-                    }
+                    Step::Wash(obstacle) => shared.demand_writer().map(|()| obstacle)?,
                     Step::Wait(obstacle) => obstacle,
+                    Step::Yield => break,
                 },
             };
-            if read_is_pending(shared, obstacle) && !cfg!(shuttle) && self.is_still_reaping() {
-                self.blocked_on = Some(obstacle);
-                context.waker().wake_by_ref();
-                return Poll::Pending;
+            if let Obstacle::Frame(frame, seen) = obstacle
+                && seen.has(LOADING)
+            {
+                if !shared.is_still_loading(frame, seen) {
+                    continue;
+                }
+                if self.is_still_reaping() {
+                    self.reaping_for = Some(obstacle);
+                    break;
+                }
             }
-            if shared.register(obstacle, context.waker()) {
-                self.watch = obstacle.needs_reaping().then(|| shared.engine.watch());
+            let waiter = Waiter::new(context.waker().clone());
+            let id = waiter.id;
+            if shared.register(obstacle, waiter) {
+                let _watch = obstacle.needs_reaping().then(|| shared.engine.watch());
+                self.asleep = Some(Sleep {
+                    shared,
+                    obstacle,
+                    id,
+                    _watch,
+                });
                 return Poll::Pending;
             }
         }
+        context.waker().wake_by_ref();
+        Poll::Pending
     }
 }

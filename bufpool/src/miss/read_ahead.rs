@@ -206,6 +206,9 @@ impl File {
     }
 
     fn guess(&self, pages: impl Iterator<Item = u64>) {
+        if self.shared.guesses_are_backed_up() {
+            return;
+        }
         let mut batch = ReadBatch::new(self.open());
         for key in pages.map_while(|page| self.key(page)) {
             if batch

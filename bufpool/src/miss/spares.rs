@@ -26,6 +26,10 @@ impl FrameQueue {
         self.len.store(entries.len(), SeqCst);
     }
 
+    fn front(&self) -> Option<Resident> {
+        (self.len() > 0).then(|| self.entries.lock().front().copied())?
+    }
+
     pub fn pop(&self) -> Option<Resident> {
         if self.len() == 0 {
             return None;
@@ -143,6 +147,16 @@ impl Shared {
             .since
             .extend(pages.iter().map(|&page| (now, page)));
         self.pass_time(&mut probation, pages.len());
+    }
+
+    /// Whether guesses are being made faster than the device finishes them. More would then take
+    /// the frames of pages in use.
+    pub(super) fn guesses_are_backed_up(&self) -> bool {
+        self.engine.poll(self.engine.queue());
+        self.spares.expired.front().is_some_and(|page| {
+            let state = self.frames[page.frame].state_if_holding(page.key);
+            state.is_some_and(|state| self.is_still_loading(page.frame, state))
+        })
     }
 
     /// Ages the pages on probation by misses that had nothing to do with them.

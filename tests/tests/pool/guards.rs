@@ -191,3 +191,54 @@ fn leaked_guards_neither_hang_a_close_nor_lose_the_page() {
     let all: Vec<_> = (0..4).map(|page| file.read(page).unwrap()).collect();
     assert_eq!(word(&all[0]), 9);
 }
+
+#[test]
+fn a_future_that_is_left_unpolled_does_not_keep_its_frame_from_other_futures() {
+    let fixture = Fixture::numbered(Pool::builder().frames(2), 10);
+    let file = &fixture.file;
+    let _held = file.read(0).unwrap();
+    let mut left = Box::pin(file.read_async(1));
+    drop((&mut left).now_or_never());
+    assert_eq!(word(&block_on(file.read_async(2)).unwrap()), 2);
+}
+
+/// Executors whose wakers own their tasks drop them, files and all, from inside the wake-up.
+#[test]
+fn a_waker_may_own_the_last_handle() {
+    use std::pin::Pin;
+    use std::sync::{Arc, Mutex};
+    use std::task::{Context, Wake, Waker};
+
+    struct Task(Mutex<Pin<Box<dyn Future<Output = ()> + Send>>>);
+    impl Wake for Task {
+        fn wake(self: Arc<Self>) {}
+    }
+
+    for engine in engines() {
+        let Fixture { file, pool, folder } =
+            Fixture::numbered(Pool::builder().frames(1).engine(engine), 10);
+        set_word(&mut file.write(0).unwrap(), 99);
+        drop(pool);
+        // The only frame is dirty, so the task sleeps until the writer thread has cleaned it.
+        let task = Arc::new(Task(Mutex::new(Box::pin(async move {
+            drop(file.read_async(5).await)
+        }))));
+        let waker = Waker::from(task.clone());
+        let _ = task
+            .0
+            .lock()
+            .unwrap()
+            .as_mut()
+            .poll(&mut Context::from_waker(&waker));
+        drop((task, waker));
+
+        let other = Pool::builder().frames(1).build().unwrap();
+        let reopened = loop {
+            match other.open(folder.path().join("data"), FileOptions::new()) {
+                Err(error) if error.kind() == ErrorKind::Locked => std::thread::yield_now(),
+                opened => break opened.unwrap(),
+            }
+        };
+        assert_eq!(word(&reopened.read(0).unwrap()), 99);
+    }
+}

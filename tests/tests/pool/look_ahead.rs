@@ -131,3 +131,31 @@ fn read_ahead_backs_off_when_runs_end_early() {
         "{at_first} pages guessed, and then {later}"
     );
 }
+
+#[test]
+fn prefetches_that_nobody_uses_leave_the_working_set_alone() {
+    for engine in engines() {
+        let fixture = Fixture::numbered(
+            Pool::builder().frames(256).engine(engine).read_ahead(false),
+            2000,
+        );
+        let file = &fixture.file;
+        (0..100).for_each(|page| drop(file.read(page).unwrap()));
+        for start in (200..1900).step_by(16) {
+            file.prefetch(start..start + 16).unwrap();
+        }
+        assert!((0..100).all(|page| file.is_resident(page)));
+    }
+}
+
+#[test]
+fn a_prefetched_page_becomes_resident_with_no_read_of_it() {
+    for engine in engines() {
+        let fixture = Fixture::numbered(Pool::builder().frames(64).engine(engine), 10);
+        fixture.file.prefetch([7]).unwrap();
+        while !fixture.file.is_resident(7) {
+            std::thread::yield_now();
+        }
+        assert_eq!(word(&fixture.file.read_if_resident(7).unwrap().unwrap()), 7);
+    }
+}
