@@ -20,10 +20,11 @@ const ZEROS_PER_WRITE: u64 = 1 << 20;
 pub(crate) struct OsFile {
     /// Declared first, so that the rings let go of the file before its descriptors close.
     slot: Option<FileSlot>,
-    /// A descriptor of its own, because switching `O_DIRECT` off for an unaligned write would send
+    /// Has `O_DIRECT` if the file is direct. Either way it holds no lock, because the ring of a
+    /// killed process keeps it open for a while, which would lock the restarted one out.
+    transfers: File,
+    /// Holds the locks, and serves unaligned writes: switching `O_DIRECT` off for one would send
     /// concurrent reads through the cache as well.
-    direct: Option<File>,
-    /// Holds the lock.
     buffered: File,
     /// The directory whose entry for this file may not be durable yet.
     unsynced_directory: Mutex<Option<PathBuf>>,
@@ -37,6 +38,8 @@ impl OsFile {
         let is_block_device = metadata.file_type().is_block_device();
         let (direct, direct_alignment_bytes) =
             open_direct(path, options, &buffered, &metadata)?.unzip();
+        let transfers = direct.map_or_else(|| access(options).open(path), Ok)?;
+        check_same_file(&transfers, &metadata)?;
         let directory = if is_block_device {
             None
         } else {
@@ -45,7 +48,7 @@ impl OsFile {
         let identity = probe::identity(&metadata, size_bytes(&buffered)?);
         Ok(Self {
             slot: None,
-            direct,
+            transfers,
             buffered,
             unsynced_directory: Mutex::new(directory),
             properties: Properties {
@@ -68,11 +71,7 @@ impl OsFile {
     }
 
     pub(crate) fn transfer_fd(&self) -> RawFd {
-        self.transfer_file().as_raw_fd()
-    }
-
-    fn transfer_file(&self) -> &File {
-        self.direct.as_ref().unwrap_or(&self.buffered)
+        self.transfers.as_raw_fd()
     }
 
     fn sync_directory(&self, directory: &Path) -> io::Result<()> {
@@ -99,7 +98,7 @@ impl OsFile {
 
 impl Medium for OsFile {
     fn transfer(&self, attempt: &Attempt<'_>) -> io::Result<usize> {
-        sys::transfer(self.transfer_file(), attempt)
+        sys::transfer(&self.transfers, attempt)
     }
 
     fn size_bytes(&self) -> io::Result<u64> {
@@ -113,7 +112,7 @@ impl Medium for OsFile {
     fn sync(&self) -> io::Result<()> {
         // Each descriptor hears of a write-back error once. This one has not been told by an
         // unaligned write.
-        self.transfer_file().sync_data()?;
+        self.transfers.sync_data()?;
         let directory = self.unsynced_directory.lock().take();
         directory.map_or(Ok(()), |directory| self.sync_directory(&directory))
     }
@@ -145,7 +144,7 @@ impl Medium for OsFile {
 
     fn write_unaligned(&self, offset_bytes: u64, bytes: &[u8]) -> io::Result<()> {
         let written = self.buffered.write_all_at(bytes, offset_bytes);
-        if self.direct.is_none() {
+        if self.properties.direct_alignment_bytes.is_none() {
             return written;
         }
         written.and(sys::write_out_and_evict(&self.buffered))
@@ -227,6 +226,16 @@ fn open_locked(path: &Path, options: &OpenOptions) -> io::Result<File> {
     }
 }
 
+fn check_same_file(reopened: &File, first: &Metadata) -> io::Result<()> {
+    let reopened = reopened.metadata()?;
+    if (reopened.dev(), reopened.ino()) != (first.dev(), first.ino()) {
+        return Err(io::Error::other(
+            "the file was replaced while it was being opened",
+        ));
+    }
+    Ok(())
+}
+
 /// The `O_DIRECT` descriptor and its alignment, if direct I/O is wanted and possible.
 fn open_direct(
     path: &Path,
@@ -252,12 +261,6 @@ fn open_direct(
         Err(error) if error.raw_os_error() == Some(libc::EINVAL) => return refused(),
         opened => opened?,
     };
-    let reopened = direct.metadata()?;
-    if (reopened.dev(), reopened.ino()) != (metadata.dev(), metadata.ino()) {
-        return Err(io::Error::other(
-            "the file was replaced while it was being opened",
-        ));
-    }
     let alignment_bytes = match probe::direct_alignment(buffered, metadata)? {
         DirectAlignment::Unsupported => return refused(),
         // A guess is no ground for turning the caller away.

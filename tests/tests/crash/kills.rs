@@ -115,7 +115,6 @@ fn kills_leave_no_large_page_torn_with_double_write() {
 }
 
 #[test]
-#[ignore = "a dead process's ring keeps a file without O_DIRECT locked for a moment"]
 fn kills_lose_nothing_flushed_through_the_kernels_cache() {
     let options = FileOptions::new().direct(DirectIo::Off);
     survive_kills(20, on_best_engine(), options);
