@@ -1,5 +1,6 @@
 //! What the cross-crate tests have in common.
 
+#[path = "../../blockdev/tests/blockdev/sandbox.rs"]
 pub mod sandbox;
 pub mod victim;
 

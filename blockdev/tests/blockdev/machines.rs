@@ -1,101 +1,13 @@
 //! Restricted and unusual machines. Filters, limits and mounts are put on a child process.
 
 use std::io::{self, ErrorKind};
-use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use blockdev::{DirectIo, Engine, EngineKind, OpenOptions};
 use libc::{SYS_io_uring_enter, SYS_io_uring_register, SYS_io_uring_setup};
 
+use crate::sandbox::{LoopDevice, drop_root, forbid, in_child, limit, run, skip};
 use crate::support::*;
-
-/// Runs the current test again, alone in a new process, and `body` only there.
-fn in_child(body: impl FnOnce()) {
-    const MARK: &str = "BLOCKDEV_TEST_CHILD";
-    if std::env::var_os(MARK).is_some() {
-        return body();
-    }
-    let test = std::thread::current().name().unwrap().to_owned();
-    let mut child = Command::new(std::env::current_exe().unwrap());
-    let output = child
-        .args(["--exact", &test])
-        .env(MARK, "1")
-        .stderr(std::process::Stdio::inherit())
-        .output()
-        .unwrap();
-    let report = String::from_utf8_lossy(&output.stdout);
-    assert!(
-        output.status.success() && report.contains("1 passed"),
-        "{report}"
-    );
-}
-
-/// Makes a system call fail with EPERM, on this thread and those that it starts.
-fn forbid(call: libc::c_long) {
-    let step = |code: u32, jf, k| libc::sock_filter {
-        code: code as u16,
-        jt: 0,
-        jf,
-        k,
-    };
-    let mut steps = [
-        step(libc::BPF_LD | libc::BPF_W | libc::BPF_ABS, 0, 0),
-        step(libc::BPF_JMP | libc::BPF_JEQ, 1, call as u32),
-        step(
-            libc::BPF_RET,
-            0,
-            libc::SECCOMP_RET_ERRNO | libc::EPERM as u32,
-        ),
-        step(libc::BPF_RET, 0, libc::SECCOMP_RET_ALLOW),
-    ];
-    let program = libc::sock_fprog {
-        len: steps.len() as u16,
-        filter: steps.as_mut_ptr(),
-    };
-    // SAFETY: the program outlives the call that copies it.
-    unsafe {
-        assert_eq!(
-            libc::prctl(libc::PR_SET_NO_NEW_PRIVS, 1_u64, 0_u64, 0_u64, 0_u64),
-            0
-        );
-        assert_eq!(
-            libc::prctl(
-                libc::PR_SET_SECCOMP,
-                u64::from(libc::SECCOMP_MODE_FILTER),
-                &raw const program
-            ),
-            0
-        );
-    }
-}
-
-fn limit(resource: libc::c_int, bytes: usize) {
-    let limit = libc::rlimit {
-        rlim_cur: bytes as _,
-        rlim_max: bytes as _,
-    };
-    // SAFETY: `limit` outlives the call.
-    let status = unsafe { libc::setrlimit(resource as _, &raw const limit) };
-    assert_eq!(status, 0);
-}
-
-/// Returns whether the process now has a user, and so a count of locked memory, to itself.
-fn drop_root() -> bool {
-    let unused_user = 60_000 + std::process::id() % 5000;
-    // SAFETY: the call takes no pointers.
-    unsafe { libc::setuid(unused_user) == 0 }
-}
-
-fn run(command: &mut Command) -> Option<String> {
-    match command.output() {
-        Ok(output) if output.status.success() => {
-            return Some(String::from_utf8(output.stdout).unwrap().trim().to_owned());
-        }
-        Ok(output) => skip(String::from_utf8_lossy(&output.stderr).trim()),
-        Err(error) => skip(format_args!("{command:?}: {error}")),
-    }
-    None
-}
 
 /// A file system on a new directory, seen only by this thread and its children.
 struct Mount(tempfile::TempDir);
@@ -132,23 +44,6 @@ impl Mount {
 impl Drop for Mount {
     fn drop(&mut self) {
         run(Command::new("umount").arg("--lazy").arg(self.0.path()));
-    }
-}
-
-struct LoopDevice(PathBuf);
-
-impl LoopDevice {
-    fn with_4_kib_sectors(backing: &Path) -> Option<Self> {
-        let name = run(Command::new("losetup")
-            .args(["--find", "--show", "--sector-size", "4096"])
-            .arg(backing))?;
-        Some(Self(name.into()))
-    }
-}
-
-impl Drop for LoopDevice {
-    fn drop(&mut self) {
-        run(Command::new("losetup").arg("--detach").arg(&self.0));
     }
 }
 
@@ -233,14 +128,14 @@ fn a_small_memlock_limit_registers_a_part_and_leaves_room_for_rings() {
         if uring().is_none() {
             return;
         }
-        limit(libc::RLIMIT_MEMLOCK as _, LIMIT);
+        let has_the_whole_limit = limit(libc::RLIMIT_MEMLOCK as _, LIMIT);
         let has_the_limit_to_itself = drop_root();
         let mut memory = Buffer::zeroed(4 * LIMIT);
         let engine = Engine::new(None).unwrap();
         // SAFETY: the memory outlives the engine.
         let registered = unsafe { engine.register_memory(&[segment(&mut memory)]) };
         assert!(registered <= LIMIT / 2);
-        if has_the_limit_to_itself {
+        if has_the_whole_limit && has_the_limit_to_itself {
             assert!(registered > 0);
             assert_eq!(Engine::new(None).unwrap().kind(), EngineKind::IoUring);
         }
@@ -263,7 +158,7 @@ fn a_small_memlock_limit_registers_a_part_and_leaves_room_for_rings() {
 #[test]
 fn some_engine_runs_with_no_locked_memory_at_all() {
     in_child(|| {
-        limit(libc::RLIMIT_MEMLOCK as _, 0);
+        assert!(limit(libc::RLIMIT_MEMLOCK as _, 0));
         drop_root();
         let engine = Engine::new(None).unwrap();
         // Only some kernels charge for the rings themselves.
@@ -278,7 +173,7 @@ fn some_engine_runs_with_no_locked_memory_at_all() {
 #[test]
 fn a_write_that_the_kernel_cuts_short_is_resumed_up_to_its_error() {
     in_child(|| {
-        limit(libc::RLIMIT_FSIZE as _, 3 * BLOCK);
+        assert!(limit(libc::RLIMIT_FSIZE as _, 3 * BLOCK));
         // SAFETY: ignoring a signal runs no code.
         unsafe { libc::signal(libc::SIGXFSZ, libc::SIG_IGN) };
         for engine in real_engines() {

@@ -3,6 +3,7 @@
 mod concurrency;
 mod devices;
 mod machines;
+mod sandbox;
 mod simulated;
 mod support;
 mod transfers;

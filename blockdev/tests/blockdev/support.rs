@@ -1,6 +1,6 @@
 //! Safe wrappers over raw requests, and the fixtures that the tests share.
 
-use std::io::{self, Write};
+use std::io;
 use std::ops::{Deref, DerefMut};
 use std::path::PathBuf;
 use std::sync::mpsc;
@@ -8,12 +8,9 @@ use std::sync::mpsc;
 use blockdev::{Device, Direction, Engine, EngineKind, OpenOptions, Request, Segment};
 use tempfile::TempDir;
 
-pub const BLOCK: usize = 4096;
+use crate::sandbox::skip;
 
-/// Goes past the test harness, which hides what a passing test prints.
-pub fn skip(reason: impl std::fmt::Display) {
-    let _ = writeln!(io::stderr(), "skipped: {reason}");
-}
+pub const BLOCK: usize = 4096;
 
 pub fn uring() -> Option<Engine> {
     Engine::new(Some(EngineKind::IoUring))
