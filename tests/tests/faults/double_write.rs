@@ -211,3 +211,25 @@ fn damage_to_an_open_side_file_does_not_strand_dirty_pages() {
     file.flush().unwrap();
     assert_eq!(disk.durable_image("data").unwrap()[PAGE], 2);
 }
+
+#[test]
+fn a_page_torn_by_a_failed_write_is_repaired_before_its_copy_is_replaced() {
+    let disk = Disk::new(1);
+    let pool = pool_on(&disk, 2);
+    let file = create(&pool, "data", double_written(), 4);
+    fill(&file, 0, 1);
+    file.flush().unwrap();
+    disk.set_capacity_bytes(Some(disk.used_bytes() + 512));
+    fill(&file, 1, 2);
+    expect_error(file.flush(), ErrorKind::Io, "data, page 1");
+    disk.clear_faults();
+
+    // The guard keeps the torn page out of the next batch.
+    let guard = file.write(1).unwrap();
+    fill(&file, 3, 3);
+    assert_filled(&file, 0, 1);
+    disk.power_cut();
+    drop(guard);
+    drop(file);
+    assert_filled(&pool.open("data", double_written()).unwrap(), 1, 2);
+}
