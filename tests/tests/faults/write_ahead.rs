@@ -40,7 +40,8 @@ fn the_hook_hears_the_newest_number_and_the_oldest_waits_for_the_sync() {
 
 #[test]
 fn a_hook_that_fails_or_panics_holds_pages_back_until_it_works() {
-    let failures: [(fn() -> io::Result<()>, _); 2] = [
+    type Failure = fn() -> io::Result<()>;
+    let failures: [(Failure, _); 2] = [
         (|| Err(io::Error::other("no log")), "no log"),
         (|| panic!("a test of a panicking hook"), "the hook panicked"),
     ];

@@ -93,6 +93,10 @@ impl World<'_> {
         let image = self.durable_image(index);
         if let Some(at) = self.random.choice(0..image.len()) {
             let page = at / self.page_size;
+            // A second flip could undo the first.
+            if self.model(index).may_be_reported_damaged(page) {
+                return;
+            }
             self.trace(format_args!("{index}: page {page} rots"));
             let rotten = [image[at] ^ (1 << self.random.u8(..8))];
             self.disk

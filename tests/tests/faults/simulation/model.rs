@@ -224,11 +224,13 @@ impl Model {
                 ),
             }
             let page = &mut self.pages[number];
-            page.history = page
-                .current
-                .iter()
-                .map(|body| (body.clone(), None))
-                .collect();
+            if body.is_some() {
+                page.history = page
+                    .current
+                    .iter()
+                    .map(|body| (body.clone(), None))
+                    .collect();
+            }
             page.reads_may_fail = body.is_none();
             page.disk_may_be_damaged = body.is_none();
         }
@@ -298,7 +300,8 @@ impl Model {
                 Some(_) => tally.add("unflushed page lost", 1),
             }
             page.history.iter_mut().for_each(|(_, lsn)| *lsn = None);
-            if is_durable {
+            // A damaged page keeps its history: a torn write may happen to undo the damage.
+            if is_durable && body.is_some() {
                 page.history.clear();
                 page.disk_may_be_damaged = false;
             }
