@@ -1,0 +1,72 @@
+//! The list of cases.
+
+mod bulk;
+mod hits;
+mod idle;
+mod random_reads;
+mod scale;
+mod traces;
+
+use anyhow::{Result, bail};
+
+use crate::context::Context;
+use crate::report::Row;
+
+pub struct Case {
+    pub name: &'static str,
+    pub about: &'static str,
+    pub run: fn(&Context) -> Result<Vec<Row>>,
+}
+
+const fn case(
+    name: &'static str,
+    about: &'static str,
+    run: fn(&Context) -> Result<Vec<Row>>,
+) -> Case {
+    Case { name, about, run }
+}
+
+#[rustfmt::skip]
+const CASES: &[Case] = &[
+    case("hit-1", "Zipf hits on a page's first byte, 1 thread, beside all peers", |c| hits::first_byte(c, 1)),
+    case("hit-2", "The same, 2 threads", |c| hits::first_byte(c, 2)),
+    case("hit-spread", "Zipf hits on a byte whose place differs by page", hits::spread_byte),
+    case("hit-uniform", "Uniform hits, 2 threads against 1", hits::two_threads),
+    case("threads-hits", "Zipf hits, 16 threads against 2", hits::many_threads),
+    case("threads-mixed", "Zipf hits and misses, 16 threads against 2", random_reads::many_threads),
+    case("read-1", "Cold random reads at depth 1, beside fio", random_reads::shallow),
+    case("read-32", "Cold random reads at depth 32, beside fio", random_reads::deep),
+    case("load", "Latency against load at depths 1 to 64; draws latency.svg", random_reads::load_curve),
+    case("scan", "A cold scan by plain reads, beside fio", bulk::scan),
+    case("flush", "A flush of random pages, beside fio", bulk::flush),
+    case("replay-1", "hill.lis at depth 1, beside fio with no cache", |c| traces::beside_fio(c, 1)),
+    case("replay-32", "The same at depth 32", |c| traces::beside_fio(c, 32)),
+    case("cache-hill", "hill.lis, beside quick_cache over direct I/O", |c| traces::beside_cache(c, "hill.lis")),
+    case("cache-cloudphysics", "The same for cloudphysics.csv", |c| traces::beside_cache(c, "cloudphysics.csv")),
+    case("ahead-hill", "hill.lis, read-ahead on against off", |c| traces::read_ahead(c, "hill.lis")),
+    case("ahead-cloudphysics", "The same for cloudphysics.csv", |c| traces::read_ahead(c, "cloudphysics.csv")),
+    case("ahead-oltp", "The same for OLTP.lis.zst", |c| traces::read_ahead(c, "OLTP.lis.zst")),
+    case("ahead-p3", "The same for P3.lis.zst", |c| traces::read_ahead(c, "P3.lis.zst")),
+    case("ahead-w106", "The same for w106.u32le.xz", |c| traces::read_ahead(c, "w106.u32le.xz")),
+    case("simulate", "Simulating hill.lis, beside libCacheSim's S3-FIFO", traces::simulate),
+    case("memory-plain", "Resident bytes a frame beyond the pages", |c| scale::memory(c, false)),
+    case("memory-lsn", "The same with set_lsn in use", |c| scale::memory(c, true)),
+    case("instructions", "Instructions a hit and a miss, large pool against small (valgrind)", scale::instructions),
+    case("stall", "The slowest access of a large pool, against a pass over it", scale::slowest_access),
+    case("idle", "The CPU time and wake-ups of an idle pool", idle::idle),
+];
+
+/// The cases that `names` ask for, or all if there are none.
+pub fn select(names: &[String]) -> Result<Vec<&'static Case>> {
+    let asks_for = |name: &String, case: &Case| {
+        let rest = case.name.strip_prefix(name.as_str());
+        rest.is_some_and(|rest| rest.is_empty() || rest.starts_with('-'))
+    };
+    for name in names {
+        if !CASES.iter().any(|case| asks_for(name, case)) {
+            bail!("there is no case {name}; --list shows them");
+        }
+    }
+    let is_wanted = |case: &&Case| names.is_empty() || names.iter().any(|n| asks_for(n, case));
+    Ok(CASES.iter().filter(is_wanted).collect())
+}

@@ -1,0 +1,6 @@
+//! What the pool is compared with.
+
+pub mod block_cache;
+pub mod fio;
+pub mod in_memory;
+pub mod libcachesim;
