@@ -5,11 +5,16 @@
 
 #![no_main]
 
+extern crate self as replay;
+
 #[path = "../../replay/tests/trace_reading/invariants.rs"]
 mod invariants;
+#[allow(dead_code, unused_imports)]
+#[path = "../../replay/src/trace/mod.rs"]
+mod trace;
 
 use libfuzzer_sys::fuzz_target;
-use replay::trace::{Format, Options, Trace};
+use trace::{Format, Options, Trace};
 
 const SKIP_BAD: u8 = 1 << 0;
 const SECTOR_BLOCKS: u8 = 1 << 1;
