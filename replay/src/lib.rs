@@ -1,3 +1,5 @@
-//! Reads block traces, drives a pool or a policy with them, and reports.
+//! The trace readers of the `replay` command, for programs that want the same requests.
+
+#![forbid(unsafe_code)]
 
 pub mod trace;

@@ -5,8 +5,9 @@ use std::fs::{File, Permissions};
 use std::os::unix::fs::{FileExt, MetadataExt, PermissionsExt};
 use std::path::Path;
 
-use rustix::fs::{Advice, fadvise, statvfs};
+use rustix::fs::statvfs;
 
+use super::bulk;
 use super::label::{LABEL_BYTES, Label};
 use super::sector::{SECTOR_BYTES, Stamp, is_zero};
 use crate::args::directory_of;
@@ -14,8 +15,8 @@ use crate::failure::{Context, Failure, Result};
 use crate::progress::Progress;
 use crate::report::bytes;
 
-const WRITE_BYTES: u64 = 1 << 20;
-/// The most work that a kill loses, and the most that the kernel's cache is asked to hold.
+const WRITE_BYTES: u64 = 4 << 20;
+/// The most work that a kill loses.
 const CHECKPOINT_BYTES: u64 = 128 << 20;
 
 /// Makes a new image. It gets its name only once it has its label.
@@ -74,17 +75,16 @@ pub fn refresh(
     }
 
     let bar = progress.bar("writing the image", needed_bytes - label.fresh_bytes);
-    let mut buffer = Vec::new();
+    let mut buffer = bulk::Buffer::default();
     let mut offset_bytes = label.fresh_bytes;
     while label.fresh_bytes < needed_bytes {
         let len_bytes = WRITE_BYTES.min(needed_bytes - offset_bytes);
-        buffer.resize(len_bytes as usize, 0);
+        let bytes = buffer.take(len_bytes);
         let numbers = offset_bytes / SECTOR_BYTES as u64..;
-        for (bytes, sector) in buffer.as_chunks_mut().0.iter_mut().zip(numbers) {
+        for (bytes, sector) in bytes.as_chunks_mut().0.iter_mut().zip(numbers) {
             Stamp { sector, version: 0 }.fill(bytes);
         }
-        file.write_all_at(&buffer, offset_bytes)
-            .context("write", path)?;
+        bulk::write(file, bytes, offset_bytes).context("write", path)?;
         offset_bytes += len_bytes;
         bar.inc(len_bytes);
 
@@ -94,19 +94,12 @@ pub fn refresh(
             file.sync_data().context("sync", path)?;
             label.fresh_bytes = offset_bytes;
             label.write(file).context("write", path)?;
-            forget_cached(file);
         }
         if interrupted {
             break;
         }
     }
     Ok(())
-}
-
-/// Drops the kernel's clean copies of the file, so that the next read reaches the disk.
-pub fn forget_cached(file: &File) {
-    // Only advice: a file system that refuses it has nothing to drop.
-    let _ = fadvise(file, 0, None, Advice::DontNeed);
 }
 
 fn check_space(image: &Path, neighbour: &Path, needed_bytes: u64) -> Result<()> {

@@ -1,5 +1,6 @@
 //! Runs a real pool against a file or block device, one run after another.
 
+mod bulk;
 mod feed;
 mod image;
 mod label;

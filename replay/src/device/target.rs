@@ -2,14 +2,14 @@
 
 use std::fs::{self, File, TryLockError};
 use std::io::{ErrorKind, Seek, SeekFrom};
-use std::os::unix::fs::{FileExt, FileTypeExt, OpenOptionsExt};
+use std::os::unix::fs::{FileTypeExt, OpenOptionsExt};
 use std::path::Path;
 
 use rustix::fs::OFlags;
 
-use super::image;
 use super::label::Label;
 use super::ledger::{Ledger, REGION_BYTES};
+use super::{bulk, image};
 use crate::args::is_same_file;
 use crate::failure::{Context, Failure, Result};
 use crate::plan::Plan;
@@ -161,27 +161,18 @@ impl<'a> Target<'a> {
     pub fn check_contents(&self, ledger: &Ledger, progress: &Progress) -> Result<()> {
         let bar = progress.bar("checking the file", self.needed_bytes);
         let regions = (0..self.needed_bytes).step_by(REGION_BYTES as usize);
-        let mut buffer = Vec::new();
-        for (index, offset_bytes) in regions.filter(|&at| ledger.knows_region(at)).enumerate() {
+        let mut buffer = bulk::Buffer::default();
+        for offset_bytes in regions.filter(|&offset_bytes| ledger.knows_region(offset_bytes)) {
             if progress.is_interrupted() {
                 break;
             }
-            if index == 0 {
-                image::forget_cached(&self.file);
-            }
-            buffer.resize(
-                REGION_BYTES.min(self.needed_bytes - offset_bytes) as usize,
-                0,
-            );
-            (self.file.read_exact_at(&mut buffer, offset_bytes)).context("read", self.path)?;
-            let pages = buffer.chunks(self.page_bytes as usize);
+            let region = buffer.take(REGION_BYTES.min(self.needed_bytes - offset_bytes));
+            bulk::read(&self.file, region, offset_bytes).context("read", self.path)?;
+            let pages = region.chunks(self.page_bytes as usize);
             for (bytes, page) in pages.zip(offset_bytes / self.page_bytes..) {
                 ledger.check_every_byte(page, bytes);
             }
             bar.set_position(offset_bytes);
-        }
-        if !buffer.is_empty() {
-            image::forget_cached(&self.file);
         }
         Ok(())
     }

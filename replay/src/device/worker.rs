@@ -63,8 +63,6 @@ impl Worker<'_> {
         loop {
             let has_slot = self.in_flight.len() < self.rig.depth;
             if has_slot && self.batch.is_empty() {
-                // Pages that have arrived must not wait behind a long run of hits.
-                self.finish_ready()?;
                 feed.deal(&mut self.batch);
             }
             match self.batch.front().copied() {
@@ -72,7 +70,7 @@ impl Worker<'_> {
                     self.start_if_due(access)?;
                 }
                 None if self.in_flight.is_empty() => return Ok(()),
-                _ if self.finish_ready()? => {}
+                _ if self.finish_one()? => {}
                 _ => self.wait_for_oldest()?,
             }
         }
@@ -101,6 +99,9 @@ impl Worker<'_> {
         } else if !request.advance(&mut self.latencies)? {
             self.in_flight_pages += access.pages;
             self.in_flight.push_back(request);
+        } else if self.batch.is_empty() {
+            // Pages that have arrived must not wait behind a long run of hits.
+            while self.finish_one()? {}
         }
         Ok(())
     }
@@ -111,25 +112,23 @@ impl Worker<'_> {
             self.batch.clear();
         } else if self.in_flight.is_empty() && time > SLEEP_MARGIN {
             thread::sleep((time - SLEEP_MARGIN).min(LONGEST_SLEEP));
-        } else if !self.finish_ready()? {
+        } else if !self.finish_one()? {
             thread::yield_now();
         }
         Ok(())
     }
 
-    /// Takes every request as far as it goes without waiting, and tells whether any finished.
-    fn finish_ready(&mut self) -> Result<bool> {
-        let before = self.in_flight.len();
-        let mut index = 0;
-        while let Some(request) = self.in_flight.get_mut(index) {
+    /// Finishes the oldest request that needs no wait, if there is one. Stopping at one lets its
+    /// successor reach the device while the others' pages are being checked.
+    fn finish_one(&mut self) -> Result<bool> {
+        for (index, request) in self.in_flight.iter_mut().enumerate() {
             if request.advance(&mut self.latencies)? {
                 self.in_flight_pages -= request.pages();
                 self.in_flight.remove(index);
-            } else {
-                index += 1;
+                return Ok(true);
             }
         }
-        Ok(self.in_flight.len() < before)
+        Ok(false)
     }
 
     fn wait_for_oldest(&mut self) -> Result<()> {

@@ -6,7 +6,7 @@ use super::tables::Table;
 
 const STYLE: &str = "\
 body { font: 15px/1.5 system-ui, sans-serif; color: #222; background: #fff;
-       max-width: 900px; margin: 2em auto; padding: 0 1em }
+       max-width: 1040px; margin: 2em auto; padding: 0 1em }
 h1 { font-size: 1.5em; overflow-wrap: anywhere }
 h2 { font-size: 1.2em; margin-top: 2em }
 h3 { font-size: 1em; margin: 1.5em 0 0 }

@@ -26,7 +26,7 @@ impl Report {
         let kinds = list(kinds.into_iter().filter(|kind| kind.0 > 0));
         let mut facts = vec![
             ("trace", format!("{} ({})", trace.name, trace.format)),
-            ("requests", format!("{}: {kinds}", count(trace.requests))),
+            ("requests", kinds),
         ];
         if trace.skipped > 0 {
             let reasons = trace.skip_reasons.iter().map(|(why, n)| (*n, *why));
@@ -71,6 +71,7 @@ impl Report {
         );
         let contents = match runs().map(|run| run.verify_failures).sum() {
             0 if device.read_only && device.foreign => "not checked; writes ran as reads".into(),
+            0 if self.interrupted => "no failures so far; the final check was cut short".into(),
             0 if device.foreign => "verified where this run wrote, no failures".into(),
             0 => "verified, no failures".into(),
             failures => format!("WRONG: {} failed checks", count(failures)),

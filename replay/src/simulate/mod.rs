@@ -57,12 +57,14 @@ pub fn sweep(plan: &Plan, cases: &[Case], progress: &Progress, report: &mut Repo
             let Some(case) = cases.get(index).filter(|_| !progress.is_interrupted()) else {
                 return runs;
             };
+            // More frames than pages change nothing but the memory used.
+            let frames = case.frames.min(plan.distinct_pages as usize);
             let run = match case.contender {
                 Contender::Opt => {
-                    let cache = Belady::new(&next_uses, case.frames);
+                    let cache = Belady::new(&next_uses, frames);
                     simulate(cache, plan, case, progress, &bar)
                 }
-                Contender::Policy(policy) => Simulator::new(policy, case.frames)
+                Contender::Policy(policy) => Simulator::new(policy, frames)
                     .map_err(Into::into)
                     .and_then(|cache| simulate(cache, plan, case, progress, &bar)),
             };
