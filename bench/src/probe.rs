@@ -17,14 +17,16 @@ use serde_json::json;
 
 use crate::context::{count_field, output_of};
 
-/// Enough to fill the frames, and then a ghost list of four times as many pages.
-pub const MISSES_PER_FRAME_TO_FILL: u64 = 6;
+/// Enough to fill the frames, and then the ghosts of six times as many pages.
+const MISSES_PER_FRAME_TO_FILL: u64 = 8;
+/// Valgrind is slow even while it counts nothing. This fills the pool and turns it over once.
+const MISSES_PER_FRAME_BEFORE_COUNTING: u64 = 2;
 /// Most accesses miss, and some of them find their ghost.
 pub const FILE_PAGES_PER_FRAME: u64 = 16;
-const LONGER_RUN_FACTOR: u64 = 4;
+const LONGER_RUN_FACTOR: u64 = 3;
 const LARGER_FILE_FACTOR: u64 = 8;
-/// Neighbours share a system call. So short a run does not pass for a scan.
-const PAGES_PER_READ: u64 = 4;
+/// Neighbours share a read. Three in a row would pass for a scan.
+const PAGES_PER_READ: u64 = 2;
 /// Often enough to touch every memory page of a table with an entry for each frame.
 const READS_PER_LOGGED_WRITE: u64 = 512;
 
@@ -122,7 +124,7 @@ fn instructions(probe: &Probe) -> Result<serde_json::Value> {
     let (pool, file) = pool_over_hole(builder, probe.frames, &probe.folder)?;
     let mut random = Rng::with_seed(4);
     let used = 0..file.page_count();
-    while pool.stats().misses < probe.frames * MISSES_PER_FRAME_TO_FILL {
+    while pool.stats().misses < probe.frames * MISSES_PER_FRAME_BEFORE_COUNTING {
         let pages: Vec<_> = (0..4096).map(|_| random.u64(used.clone())).collect();
         read_all(&file, &pages)?;
     }
@@ -134,7 +136,7 @@ fn instructions(probe: &Probe) -> Result<serde_json::Value> {
         chosen.truncate(count as usize);
         chosen
     };
-    // As many accesses as frames, so that work done once in so many is counted at any size.
+    // In proportion to the frames, so that work done once in so many is counted at any size.
     let resident = sample(used.clone(), true, probe.frames);
     let absent = sample(used, false, probe.frames / 2);
 

@@ -10,7 +10,7 @@ use bufpool::Pool;
 use fastrand::Rng;
 
 use crate::context::{Context, count_field, json_of, number};
-use crate::probe::{FILE_PAGES_PER_FRAME, MISSES_PER_FRAME_TO_FILL, Probe, Task, pool_over_hole};
+use crate::probe::{FILE_PAGES_PER_FRAME, Probe, Task, pool_over_hole};
 use crate::report::Target::AtMost;
 use crate::report::{Row, Series, rounded};
 
@@ -18,7 +18,9 @@ const MOST_BYTES_A_FRAME: f64 = 96.0;
 /// Leaves room for the allocator's rounding, and for nothing that grows with the run.
 const MOST_MEMORY_GROWTH: f64 = 1.02;
 const SMALL_POOL_DIVISOR: u64 = 10;
-/// Hits are cheap, and make the run long enough for work that is done once in many accesses.
+/// Long enough for work that is done only once in many times the capacity.
+const ACCESSES_PER_FRAME: u64 = 20;
+/// The others go to a hot set, because hits are cheap.
 const ACCESSES_PER_COLD_ONE: u64 = 4;
 
 pub fn memory(context: &Context, with_lsn: bool) -> Result<Vec<Row>> {
@@ -96,7 +98,7 @@ pub fn slowest_access(context: &Context) -> Result<Vec<Row>> {
         0 => random.u32(..(frames * FILE_PAGES_PER_FRAME) as u32),
         _ => random.u32(..frames as u32 / 8),
     };
-    let accesses = frames * MISSES_PER_FRAME_TO_FILL * ACCESSES_PER_COLD_ONE;
+    let accesses = frames * ACCESSES_PER_FRAME;
     let pages: Vec<u32> = (0..accesses).map(page).collect();
     let mut best_ns = vec![u32::MAX; pages.len()];
     let mut raw_worst_ns = 0;
