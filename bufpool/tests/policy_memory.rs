@@ -14,7 +14,7 @@ fn endless_new_keys_take_no_more_memory() {
     let mut names = Policy::names();
     names.push("chameleon:climb:sketch");
     if cfg!(feature = "baselines") {
-        names.push("auto:lru+lirs+chameleon");
+        names.push("auto:lru+lirs+lfu");
     }
     for name in names {
         let mut cache = Simulator::new(&name.parse().unwrap(), FRAMES).unwrap();
@@ -41,8 +41,11 @@ fn chameleon_takes_at_most_34_bytes_a_frame() {
     const FRAMES: usize = 1_000_000;
     let mut cache = None;
     let empty = bytes_held(|| cache = Simulator::new(&Policy::default(), FRAMES).ok());
-    // The simulator's own page map is still empty, and so is the window. At its widest that has
-    // 4 bytes for a fifth of the frames, in a queue that may be half empty.
+    // Less the simulator's own page map, which is all that an empty LRU simulator holds.
+    let mut lru = None;
+    let empty = empty - bytes_held(|| lru = Simulator::new(&"lru".parse().unwrap(), FRAMES).ok());
+    // The window is still empty. At its widest it has 4 bytes for a fifth of the frames, in a queue
+    // that may be half empty.
     let bytes_per_frame = empty as f64 / FRAMES as f64 + 4.0 / 5.0 * 2.0;
     println!("{bytes_per_frame:.1} bytes a frame");
     assert!((28.0..=34.0).contains(&bytes_per_frame));

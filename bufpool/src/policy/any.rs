@@ -8,6 +8,7 @@ use crate::ids::FrameId;
 
 /// Leaves the policies room to number their ghosts beside the frames in 32 bits.
 const MAX_FRAMES: usize = 1 << 30;
+const TABLE_BYTES_PER_FRAME: usize = 32;
 
 /// An enum, not a trait object, so that Chameleon's `hit` inlines into the pool.
 #[expect(
@@ -37,6 +38,13 @@ impl AnyReplacer {
         {
             return Err(PolicyError(format!(
                 "a cache needs from 1 to {MAX_FRAMES} frames, not {bad}"
+            )));
+        }
+        // The tables are zeroed memory that is not touched until used, so asking costs nothing.
+        let bytes = max_frames.saturating_mul(TABLE_BYTES_PER_FRAME);
+        if Vec::<u8>::new().try_reserve_exact(bytes).is_err() {
+            return Err(PolicyError(format!(
+                "tracking {max_frames} frames takes {bytes} bytes, which is more memory than there is"
             )));
         }
         Ok(Self::build(policy, frames, max_frames))

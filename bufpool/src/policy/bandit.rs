@@ -4,9 +4,9 @@ use super::ArmStats;
 
 /// Scores halve in this many turnovers of the cache. Whether keeping a page paid off shows only
 /// several turnovers later.
-const SCORE_HALF_LIFE: f64 = 8.0;
+const SCORE_HALF_LIFE: f64 = 16.0;
 /// The lead that a switch needs, in hits for each frame of a shadow.
-const SWITCH_PRICE: f64 = 0.03;
+const SWITCH_PRICE: f64 = 0.02;
 /// The arms see the same accesses, so their differences are surer than separate posteriors say.
 const DRAW_SPREAD: f64 = 0.25;
 
@@ -40,23 +40,19 @@ impl Thompson {
         Self(fastrand::Rng::with_seed(seed))
     }
 
-    /// `surcharge` adds to the price of a switch to an arm, in hits for each frame.
+    /// Stays on `current`, or switches to an arm that is `allowed`.
     pub fn pick(
         &mut self,
         scores: &[Score],
         current: usize,
         shadow_frames: usize,
-        surcharge: impl Fn(usize) -> f64,
+        allowed: impl Fn(usize) -> bool,
     ) -> usize {
         let mut best = (current, f64::MIN);
         for (arm, &score) in scores.iter().enumerate() {
-            let price = if arm == current {
-                0.0
-            } else {
-                SWITCH_PRICE + surcharge(arm)
-            };
+            let price = if arm == current { 0.0 } else { SWITCH_PRICE };
             let value = self.draw_hits(score) - price * shadow_frames as f64;
-            if value > best.1 {
+            if value > best.1 && (arm == current || allowed(arm)) {
                 best = (arm, value);
             }
         }
@@ -76,7 +72,7 @@ impl Thompson {
 #[cfg(feature = "baselines")]
 impl Bandit for Thompson {
     fn choose(&mut self, scores: &[Score], current: usize, shadow_frames: usize) -> usize {
-        self.pick(scores, current, shadow_frames, |_| 0.0)
+        self.pick(scores, current, shadow_frames, |_| true)
     }
 }
 

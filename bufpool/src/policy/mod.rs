@@ -17,6 +17,7 @@ mod chameleon;
 mod climber;
 mod description;
 mod hash;
+mod page_map;
 mod replacer;
 mod sampling;
 mod signals;

@@ -5,7 +5,7 @@ const MIN_SHADOW_FRAMES: usize = 1024;
 /// Larger shadows choose no better.
 const MAX_SHADOW_FRAMES: usize = 4096;
 /// Between those bounds, one page in this many is sampled.
-const PAGES_PER_SAMPLE: usize = 16;
+const PAGES_PER_SAMPLE: usize = 32;
 const TICKET_BITS: u32 = 20;
 
 /// A shadow with a share of the frames, fed the same share of the pages, hits about as often as

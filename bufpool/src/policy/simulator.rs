@@ -1,6 +1,6 @@
 //! Runs a policy with no pages and no device.
 
-use super::hash::KeyMap;
+use super::page_map::PageMap;
 use super::{
     Access, AnyReplacer, Hint, Policy, PolicyError, PolicyStats, Replacer, StrideDetector,
 };
@@ -10,9 +10,9 @@ use crate::ids::{FrameId, PageKey};
 pub struct Simulator {
     replacer: AnyReplacer,
     strides: StrideDetector,
-    resident: KeyMap<FrameId>,
-    /// The page in each frame that has been used.
-    pages: Vec<u64>,
+    resident: PageMap,
+    /// The frames from this one on have never been used.
+    next_unused: usize,
     free: Vec<FrameId>,
     frames: usize,
 }
@@ -21,13 +21,13 @@ impl Simulator {
     /// Makes an empty cache of `frames` pages.
     ///
     /// # Errors
-    /// If `frames` is zero, or more than a pool can have.
+    /// If `frames` is zero, or more than a pool or the memory can have.
     pub fn new(policy: &Policy, frames: usize) -> Result<Self, PolicyError> {
         Ok(Self {
             replacer: AnyReplacer::new(policy, frames, frames)?,
             strides: StrideDetector::default(),
-            resident: KeyMap::default(),
-            pages: Vec::new(),
+            resident: PageMap::new(frames),
+            next_unused: 0,
             free: Vec::new(),
             frames,
         })
@@ -45,12 +45,11 @@ impl Simulator {
             hint,
             ..Access::plain(PageKey(page))
         };
-        if let Some(&frame) = self.resident.get(&page) {
+        if let Some(frame) = self.resident.find(page) {
             self.replacer.hit(frame, access);
             return true;
         }
         let frame = self.vacate(access);
-        self.pages[frame.index()] = page;
         self.resident.insert(page, frame);
         let run = self.strides.observe(access.key);
         self.replacer.insert(frame, access, run.length);
@@ -59,7 +58,8 @@ impl Simulator {
 
     /// Drops a page if it is resident, as a discard does.
     pub fn remove(&mut self, page: u64) {
-        if let Some(frame) = self.resident.remove(&page) {
+        if let Some(frame) = self.resident.find(page) {
+            self.resident.remove(frame);
             self.replacer.remove(frame);
             self.free.push(frame);
         }
@@ -74,16 +74,18 @@ impl Simulator {
         if let Some(frame) = self.free.pop() {
             return frame;
         }
-        if self.pages.len() < self.frames {
-            self.pages.push(0);
-            return FrameId(self.pages.len() as u32 - 1);
+        if self.next_unused < self.frames {
+            self.next_unused += 1;
+            return FrameId(self.next_unused as u32 - 1);
         }
-        let pages = &self.pages;
+        let resident = &self.resident;
         let victim = self
             .replacer
-            .evict(incoming, &mut |frame| Some(PageKey(pages[frame.index()])))
+            .evict(incoming, &mut |frame| {
+                Some(PageKey(resident.page_in(frame)))
+            })
             .expect("a full cache with nothing pinned has a victim");
-        self.resident.remove(&pages[victim.index()]);
+        self.resident.remove(victim);
         victim
     }
 }
@@ -92,7 +94,6 @@ impl std::fmt::Debug for Simulator {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         f.debug_struct("Simulator")
             .field("frames", &self.frames)
-            .field("resident", &self.resident.len())
             .finish_non_exhaustive()
     }
 }

@@ -7,10 +7,13 @@ use crate::policy::Mode;
 use crate::policy::signals::Signals;
 
 pub(super) const MAX_ARMS: usize = 8;
-/// The hits for each frame that a switch may cost, if it lets the whole of main be replaced.
-const FULL_EXPOSURE_PRICE: f64 = 0.2;
-/// A forecast replaces some of what a strict tuning has kept, but not all.
-const FORECAST_EXPOSURE: f32 = 0.5;
+/// The arm whose place the climber takes.
+const WIDE: &str = "wide";
+/// The stake of an arm that may replace all of main with pages used once.
+const FULL_STAKE: f64 = 0.7;
+/// A forecast replaces only what it has seen to be of less use.
+const FORECAST_STAKE: f64 = 0.02;
+const DETECTOR_STAKE: f64 = 0.7;
 
 /// What moves an arm's tuning as the workload changes.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -29,7 +32,31 @@ pub(super) struct Arm {
     pub steering: Steering,
 }
 
-const fn fixed(name: &'static str, window_share: f32, half_life: u32, rule: Rule) -> Arm {
+impl Arm {
+    /// The lead over the first arm, in hits for each frame, that this one needs before the pool may
+    /// switch to it. A loose tuning throws away pages that a strict one was holding for later, and
+    /// switching back does not bring them back.
+    pub fn stake(&self) -> f64 {
+        match (self.steering, self.tuning.rule) {
+            (Steering::Detector, _) => DETECTOR_STAKE,
+            (_, Rule::Lenient | Rule::Recency) => FULL_STAKE,
+            (_, Rule::Forecast) => FORECAST_STAKE,
+            (_, Rule::Strict) => 0.0,
+        }
+    }
+
+    const fn discounting_scans(mut self) -> Self {
+        self.tuning.discounts_scans = true;
+        self
+    }
+
+    const fn steered_by(self, steering: Steering) -> Self {
+        Self { steering, ..self }
+    }
+}
+
+/// The half-life is in turnovers.
+const fn arm(name: &'static str, window_share: f32, half_life: u32, rule: Rule) -> Arm {
     let tuning = Tuning::new(window_share, HalfLife::turnovers(half_life), rule);
     Arm {
         name,
@@ -39,24 +66,16 @@ const fn fixed(name: &'static str, window_share: f32, half_life: u32, rule: Rule
 }
 
 /// The pool starts on the first, because it gives up least of what another arm would have kept.
-const ARMS: [Arm; MAX_ARMS] = [
-    fixed("strict", 0.003, 16, Rule::Strict),
-    fixed("patient", 0.02, 64, Rule::Strict),
-    fixed("nimble", 0.05, 4, Rule::Strict),
-    Arm {
-        tuning: Tuning::new(0.2, HalfLife::turnovers(16), Rule::Strict).discounting_scans(),
-        ..fixed("wide", 0.2, 16, Rule::Strict)
-    },
-    fixed("forecast", 0.01, 16, Rule::Forecast),
-    fixed("recency", 0.1, 4, Rule::Recency),
-    Arm {
-        steering: Steering::Detector,
-        ..fixed("detector", 0.1, 8, Rule::Strict)
-    },
-    Arm {
-        steering: Steering::Climber,
-        ..fixed("climber", 0.01, 8, Rule::Strict)
-    },
+const ARMS: [Arm; 9] = [
+    arm("strict", 0.003, 8, Rule::Strict),
+    arm("patient", 0.02, 64, Rule::Strict),
+    arm("scan-proof", 0.003, 256, Rule::Strict).discounting_scans(),
+    arm("nimble", 0.05, 4, Rule::Strict),
+    arm(WIDE, 0.2, 16, Rule::Strict),
+    arm("forecast", 0.01, 16, Rule::Forecast),
+    arm("recency", 0.01, 8, Rule::Recency),
+    arm("detector", 0.1, 8, Rule::Strict).steered_by(Steering::Detector),
+    arm("climber", 0.01, 8, Rule::Strict).steered_by(Steering::Climber),
 ];
 
 pub(super) fn arms(parts: Parts) -> impl Iterator<Item = Arm> {
@@ -65,6 +84,7 @@ pub(super) fn arms(parts: Parts) -> impl Iterator<Item = Arm> {
             (Steering::Detector, _) => true,
             _ if !parts.has(Part::Shadows) => false,
             (Steering::Climber, _) => parts.has(Part::Climb),
+            _ if arm.name == WIDE => !parts.has(Part::Climb),
             (_, Rule::Forecast) => parts.has(Part::Forecast),
             _ => true,
         })
@@ -87,15 +107,4 @@ pub(super) fn detected(
         tuning.half_life = HalfLife::FOREVER;
     }
     tuning
-}
-
-/// The extra lead that a switch needs, in hits for each frame. A looser tuning throws away pages
-/// that a stricter one was holding for later, and switching back does not bring them back.
-pub(super) fn surcharge(from: Tuning, to: Tuning) -> f64 {
-    let exposure = |tuning: Tuning| match tuning.rule {
-        Rule::Strict => tuning.window_share(),
-        Rule::Forecast | Rule::Lenient => FORECAST_EXPOSURE,
-        Rule::Recency => 1.0,
-    };
-    FULL_EXPOSURE_PRICE * f64::from(exposure(to) - exposure(from)).max(0.0)
 }

@@ -6,7 +6,9 @@ use crossbeam_utils::CachePadded;
 
 /// A *turnover* is as many misses as the pool has frames. A page's uses within a tick count as one.
 pub(super) const TICKS_PER_TURNOVER: u32 = 256;
-const FRACTION_BITS: u32 = 32;
+/// A miss moves the clock by this many steps, unless it is part of a very long scan.
+pub(super) const STEPS_PER_MISS: usize = 8;
+const FRACTION_BITS: u32 = 40;
 
 /// A reading of the clock. It wraps after 256 turnovers.
 pub(super) type Tick = u16;
@@ -25,9 +27,10 @@ impl Clock {
         self.now.load(Relaxed) as Tick
     }
 
-    pub fn advance(&self, misses: usize, frames: usize) {
-        let per_miss = (u64::from(TICKS_PER_TURNOVER) << FRACTION_BITS) / frames as u64;
-        let step = per_miss.wrapping_mul(misses as u64);
+    pub fn advance(&self, steps: usize, frames: usize) {
+        let per_step =
+            (u64::from(TICKS_PER_TURNOVER) << FRACTION_BITS) / (frames * STEPS_PER_MISS) as u64;
+        let step = per_step.wrapping_mul(steps as u64);
         let before = self.progress.fetch_add(step, Relaxed);
         let ticks =
             (before.wrapping_add(step) >> FRACTION_BITS).wrapping_sub(before >> FRACTION_BITS);

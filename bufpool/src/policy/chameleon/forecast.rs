@@ -17,12 +17,12 @@ const SPAN_SHIFT: u32 = f32::MANTISSA_DIGITS - 2;
 /// What was seen loses a factor of e in this many turnovers.
 const MEMORY_TURNOVERS: f32 = 46.0;
 /// The returns that a class must show before its own record outweighs its family's.
-const FAMILY_WEIGHT: f32 = 4.0;
+const FAMILY_WEIGHT: f32 = 2.0;
 /// The returns that a family must show before its record outweighs the first guess.
-const GUESS_WEIGHT: f32 = 8.0;
+const GUESS_WEIGHT: f32 = 4.0;
 /// Scales the first guess, which is that a page comes back in about its age plus a turnover. It is
 /// hopeful on purpose: ages not yet reached look good, so the start of a long loop is kept.
-const HOPE: f32 = 1.0;
+const HOPE: f32 = 2.0;
 
 #[inline]
 pub(super) fn span_of(age_ticks: u32) -> usize {

@@ -3,7 +3,7 @@
 use std::sync::atomic::{AtomicU32, AtomicUsize, Ordering::Relaxed};
 
 use super::clock::Tick;
-use super::record::Record;
+use super::record::{ONE_USE, Record};
 
 /// The longest loop that is recognised is about this many times the pool.
 const GHOSTS_PER_FRAME: usize = 6;
@@ -12,6 +12,10 @@ const WAYS: usize = 8;
 const TAG_SHIFT: u32 = 20;
 const COUNT_SHIFT: u32 = 12;
 const MAX_COUNT: u32 = 0xff;
+/// Stands for the one use of a page known only from a scan. No true count is below one use.
+const SCANNED: u32 = 0;
+/// Such a ghost is forgotten this many times sooner, so that scans do not wipe out the others.
+const SCANNED_HASTE: usize = 16;
 /// A ghost's stamp lacks this many low bits.
 const STAMP_SHIFT: u32 = 4;
 
@@ -67,14 +71,24 @@ impl Ghosts {
         let (bucket, tag) = self.locate(hash);
         let stalest = (0..WAYS).fold(0, |stalest, way| {
             let ghost = bucket[way].load(Relaxed);
-            let age = if ghost == 0 {
-                Tick::MAX
+            let age = usize::from(now.wrapping_sub((ghost << STAMP_SHIFT) as Tick));
+            let haste = if ghost >> COUNT_SHIFT & MAX_COUNT == SCANNED {
+                SCANNED_HASTE
             } else {
-                now.wrapping_sub((ghost << STAMP_SHIFT) as Tick)
+                1
             };
-            stalest.max(usize::from(age) * WAYS + way)
+            let staleness = if ghost == 0 {
+                usize::MAX / WAYS
+            } else {
+                age * haste
+            };
+            stalest.max(staleness * WAYS + way)
         });
-        let count = record.count().min(MAX_COUNT);
+        let count = if record.is_scanned() {
+            SCANNED
+        } else {
+            record.count().min(MAX_COUNT)
+        };
         let ghost =
             tag << TAG_SHIFT | count << COUNT_SHIFT | u32::from(record.stamp()) >> STAMP_SHIFT;
         bucket[stalest % WAYS].store(ghost, Relaxed);
@@ -85,7 +99,7 @@ impl Ghosts {
 fn unpack(ghost: u32) -> Record {
     let midpoint = 1 << (STAMP_SHIFT - 1);
     Record::remembered(
-        ghost >> COUNT_SHIFT & MAX_COUNT,
+        (ghost >> COUNT_SHIFT & MAX_COUNT).max(ONE_USE),
         (ghost << STAMP_SHIFT | midpoint) as Tick,
     )
 }

@@ -191,7 +191,7 @@ impl Replacer for Chameleon {
 
         let mut shard = self.shard_of(frame).lock();
         shard.insert(&self.records, frame, record, tuning);
-        let batch = shard.count_miss();
+        let batch = shard.count_miss(if record.is_scanned() { run_length } else { 0 });
         drop(shard);
 
         if self.is_sampled(hash) {
@@ -199,8 +199,8 @@ impl Replacer for Chameleon {
                 .push(access.lane, Sample::new(hash, in_run, outcome));
             self.run_tuner(access.lane);
         }
-        if let Some((misses, frames)) = batch {
-            self.clock.advance(misses, frames);
+        if let Some((steps, frames)) = batch {
+            self.clock.advance(steps, frames);
         }
     }
 

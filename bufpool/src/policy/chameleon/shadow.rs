@@ -27,7 +27,7 @@ impl Shadow {
             tuning: arm.tuning,
             window,
             main,
-            search: VictimSearch::new(seed),
+            search: VictimSearch::new(SHADOW_SAMPLES, seed),
         }
     }
 
@@ -62,14 +62,16 @@ impl Shadow {
         record: impl Fn(usize) -> Record,
     ) -> Option<u32> {
         let worth = |index: usize| ranking.worth(record(self.main[index] as usize));
-        let Some((victim, worth)) = self.search.run(self.main.len(), SHADOW_SAMPLES, worth) else {
+        let Some((victim, worth)) = self.search.run(self.main.len(), worth) else {
             return self.window.pop_front();
         };
         if self.window.len() < target {
+            self.search.pass_over();
             return Some(self.main.swap_remove(victim));
         }
         let candidate = self.window.pop_front()?;
         if ranking.admits(record(candidate as usize), worth) {
+            self.search.pass_over();
             Some(std::mem::replace(&mut self.main[victim], candidate))
         } else {
             Some(candidate)

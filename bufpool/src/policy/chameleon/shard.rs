@@ -2,14 +2,14 @@
 
 use std::collections::VecDeque;
 
-use super::clock::TICKS_PER_TURNOVER;
+use super::clock::{STEPS_PER_MISS, TICKS_PER_TURNOVER};
 use super::record::{Place, Record, Records};
 use super::tuning::{Ranking, Tuning};
 use super::victim::VictimSearch;
 use crate::ids::{FrameId, PageKey};
 use crate::policy::Claim;
 
-/// Frames drawn for each victim. With the two carried over, more gain next to nothing.
+/// Frames drawn for each victim. More gain next to nothing.
 const POOL_SAMPLES: usize = 12;
 /// Pinned victims to pass over before settling for any frame.
 const VICTIM_ATTEMPTS: usize = 4;
@@ -41,7 +41,7 @@ pub(super) struct Shard {
     /// The shortest that the window has been since the reserve was last reviewed.
     slack: usize,
     misses_since_review: usize,
-    untimed_misses: usize,
+    untimed_steps: usize,
     search: VictimSearch,
     sweep_slot: usize,
     pub scan_pages_turned_away: u64,
@@ -60,8 +60,8 @@ impl Shard {
             reserve: 0,
             slack: usize::MAX,
             misses_since_review: 0,
-            untimed_misses: 0,
-            search: VictimSearch::new(seed.wrapping_add(index as u64)),
+            untimed_steps: 0,
+            search: VictimSearch::new(POOL_SAMPLES, seed.wrapping_add(index as u64)),
             sweep_slot: 0,
             scan_pages_turned_away: 0,
         };
@@ -80,18 +80,20 @@ impl Shard {
         tuning.window_frames(self.frames).max(self.reserve)
     }
 
-    /// Counts a miss. Now and then gives a batch of them for the clock, with the pool's size. The
+    /// Counts a miss that is `scan_pages` into a scan. Now and then gives a batch of steps for the clock, with the pool's size. The
     /// batches of all shards together are under half a tick.
     #[inline]
-    pub fn count_miss(&mut self) -> Option<(usize, usize)> {
+    pub fn count_miss(&mut self, scan_pages: u32) -> Option<(usize, usize)> {
         self.misses_since_review += 1;
         if self.misses_since_review >= RESERVE_TURNOVERS * self.frames {
             self.reserve = self.reserve.saturating_sub(self.slack / 2);
             (self.misses_since_review, self.slack) = (0, usize::MAX);
         }
-        self.untimed_misses += 1;
-        (self.untimed_misses >= self.frames / (2 * TICKS_PER_TURNOVER as usize))
-            .then(|| (std::mem::take(&mut self.untimed_misses), self.pool_frames))
+        // A scan longer than the pool says little about how far the other pages have cooled.
+        let is_flood = scan_pages as usize > self.pool_frames;
+        self.untimed_steps += if is_flood { 1 } else { STEPS_PER_MISS };
+        (self.untimed_steps >= self.frames * STEPS_PER_MISS / (2 * TICKS_PER_TURNOVER as usize))
+            .then(|| (std::mem::take(&mut self.untimed_steps), self.pool_frames))
     }
 
     /// A record with no uses is of a page hinted as read once.
@@ -221,7 +223,7 @@ impl Shard {
         for _ in 0..VICTIM_ATTEMPTS {
             let (slot, _) = self
                 .search
-                .run(self.frames, POOL_SAMPLES, worth)
+                .run(self.frames, worth)
                 .filter(|&(_, worth)| loses(worth))?;
             self.search.pass_over();
             if let Some(key) = claim(frame_at(slot)) {

@@ -1,7 +1,7 @@
 //! Runs the shadows on the sampled accesses, and says which tuning the pool should follow.
 
-use super::arms::{Steering, arms, detected, surcharge};
-use super::clock::{HalfLife, Tick};
+use super::arms::{Steering, arms, detected};
+use super::clock::{HalfLife, TICKS_PER_TURNOVER, Tick};
 use super::directory::{Directory, Lookup};
 use super::feed::Sample;
 use super::forecast::{CLASSES, Forecast, LifeTable, REFRESHES_PER_TURNOVER, span_of};
@@ -31,7 +31,7 @@ pub(super) struct Tuner {
     current: usize,
     switches: u64,
     samples_since_choice: usize,
-    misses_since_choice: usize,
+    last_choice: Tick,
 
     interval: Interval,
     intervals: usize,
@@ -61,7 +61,7 @@ impl Tuner {
             current: 0,
             switches: 0,
             samples_since_choice: 0,
-            misses_since_choice: 0,
+            last_choice: 0,
             interval: Interval::default(),
             intervals: 0,
             signals: Signals::default(),
@@ -99,12 +99,11 @@ impl Tuner {
         self.run_shadows(slot, sample, now, forecast);
         self.detect(slot, sample.outcome());
         if sample.outcome() != Outcome::Hit {
-            self.misses_since_choice += 1;
             self.learn(now, forecast);
         }
         self.samples_since_choice += 1;
         if self.samples_since_choice * CHOICES_PER_SHADOW >= self.frames {
-            self.choose();
+            self.choose(now);
         }
     }
 
@@ -218,17 +217,16 @@ impl Tuner {
         }
     }
 
-    fn choose(&mut self) {
-        let from = self.tuning();
-        let surcharge = |arm: usize| surcharge(from, self.shadows[arm].tuning);
-        let chosen = self
-            .bandit
-            .pick(self.board.scores(), self.current, self.frames, surcharge);
+    fn choose(&mut self, now: Tick) {
+        let scores = self.board.scores();
+        let lead = |arm: usize| (scores[arm].hits - scores[0].hits) / self.frames as f64;
+        let allowed = |arm| lead(arm) >= self.shadows[arm].arm.stake();
+        let chosen = self.bandit.pick(scores, self.current, self.frames, allowed);
         self.switches += u64::from(chosen != self.current);
         self.current = chosen;
         self.board
-            .fade(self.misses_since_choice as f64 / self.frames as f64);
-        (self.samples_since_choice, self.misses_since_choice) = (0, 0);
+            .fade(f64::from(now.wrapping_sub(self.last_choice)) / f64::from(TICKS_PER_TURNOVER));
+        (self.samples_since_choice, self.last_choice) = (0, now);
     }
 
     pub fn stats(&self) -> PolicyStats {

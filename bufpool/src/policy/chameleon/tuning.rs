@@ -6,8 +6,6 @@ use super::record::{ONE_USE, Record};
 
 /// Half of the clock's range. A page unused for this long goes first, before its stamp can wrap.
 const EXPIRED_TICKS: u32 = 128 * TICKS_PER_TURNOVER;
-/// A forecast is an estimate, so a page must beat the victim's by this factor to take its place.
-const FORECAST_LEAD: f32 = 1.1;
 /// Above any count or forecast, and with room below for ranking kept pages by age.
 const KEPT_WORTH: f32 = 1e6;
 const WINDOW_UNITS: f32 = 65536.0;
@@ -31,7 +29,8 @@ pub(super) struct Tuning {
     window: u16,
     pub half_life: HalfLife,
     pub rule: Rule,
-    /// Whether a page known only from a scan counts for half.
+    /// Whether a page read in a long run counts for one use less. If that was its only use, it gives
+    /// way to any other page; if the scan repeats, it competes as the loop that it is.
     pub discounts_scans: bool,
 }
 
@@ -49,13 +48,6 @@ impl Tuning {
     pub const fn with_window(self, share: f32) -> Self {
         Self {
             window: (share * WINDOW_UNITS) as u16,
-            ..self
-        }
-    }
-
-    pub const fn discounting_scans(self) -> Self {
-        Self {
-            discounts_scans: true,
             ..self
         }
     }
@@ -104,7 +96,7 @@ pub(super) struct Ranking<'a> {
 
 impl Ranking<'_> {
     /// Never negative. The page of least worth goes.
-    #[inline]
+    #[inline(always)]
     pub fn worth(&self, record: Record) -> f32 {
         let age = record.age_ticks(self.now);
         if age >= EXPIRED_TICKS {
@@ -117,8 +109,9 @@ impl Ranking<'_> {
             Rule::Forecast => self.forecast.hits_per_tick(record.class(), age),
             Rule::Recency => (EXPIRED_TICKS - age) as f32,
             Rule::Strict | Rule::Lenient => {
-                let count =
-                    record.count() >> u32::from(self.tuning.discounts_scans & record.is_scanned());
+                let discount =
+                    u32::from(self.tuning.discounts_scans & record.is_in_run()) * ONE_USE;
+                let count = record.count().saturating_sub(discount);
                 count as f32 * self.tuning.half_life.left_after(age)
             }
         }
@@ -129,9 +122,8 @@ impl Ranking<'_> {
         let bar = match self.tuning.rule {
             // The half covers the rounding of the candidate's count.
             Rule::Strict => victim_worth + ONE_USE as f32 + 0.5,
-            Rule::Lenient | Rule::Recency => victim_worth,
-            Rule::Forecast => victim_worth * FORECAST_LEAD,
+            Rule::Lenient | Rule::Recency | Rule::Forecast => victim_worth,
         };
-        victim_worth == 0.0 || self.worth(candidate) > bar
+        self.worth(candidate) > if victim_worth == 0.0 { 0.0 } else { bar }
     }
 }

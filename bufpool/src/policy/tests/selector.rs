@@ -68,5 +68,5 @@ fn handovers_differ_in_what_they_keep() {
     };
     assert_eq!(survivors(Handover::Cold), (vec![0], false));
     assert_eq!(survivors(Handover::Warm), (vec![0], true));
-    assert_eq!(survivors(Handover::Gradual), (vec![6], false));
+    assert_eq!(survivors(Handover::Gradual), (vec![6, 7], false));
 }

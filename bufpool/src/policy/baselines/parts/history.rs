@@ -1,8 +1,7 @@
 //! The keys of evicted pages, oldest first.
 
-use super::Lists;
+use super::{KeyMap, Lists};
 use crate::ids::{FrameId, PageKey};
-use crate::policy::hash::KeyMap;
 
 /// A queue of keys, each with a value, that can also be searched.
 #[derive(Default)]

@@ -2,11 +2,13 @@
 
 #[cfg(feature = "baselines")]
 mod history;
+#[cfg(feature = "baselines")]
+mod key_map;
 mod lists;
 mod per_frame;
 #[cfg(feature = "baselines")]
 mod sketch;
 
 #[cfg(feature = "baselines")]
-pub(super) use {history::History, sketch::Sketch};
+pub(super) use {history::History, key_map::KeyMap, sketch::Sketch};
 pub(super) use {lists::Lists, per_frame::PerFrame};

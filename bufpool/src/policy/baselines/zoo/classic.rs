@@ -3,8 +3,7 @@
 use crate::ids::{FrameId, PageKey};
 use crate::policy::Claim;
 use crate::policy::baselines::Serial;
-use crate::policy::baselines::parts::{History, Lists, PerFrame};
-use crate::policy::hash::KeyMap;
+use crate::policy::baselines::parts::{History, KeyMap, Lists, PerFrame};
 use crate::policy::signals::{Interval, Outcome, Signals, WARM_UP, WARM_UP_INTERVALS};
 use crate::policy::{Mode, PolicyStats};
 
@@ -41,6 +40,10 @@ pub(super) struct Classic {
     halvings: u64,
     accesses: u64,
     last_decay_point: u64,
+    /// The end of the last interval, or a decay point if that is later.
+    last_check: u64,
+    /// Evictions still waiting for their insertions.
+    vacancies: usize,
     frames: usize,
 }
 
@@ -58,12 +61,18 @@ impl Classic {
             halvings: 0,
             accesses: 0,
             last_decay_point: 0,
+            last_check: 0,
+            vacancies: 0,
             frames,
         }
     }
 
     fn window_frames(&self) -> usize {
         ((self.frames as f32 * self.window_share) as usize).max(1)
+    }
+
+    fn main_has_room(&self) -> bool {
+        self.lists.len(MAIN) + self.window_frames() < self.frames
     }
 
     fn current(&self, count: Count) -> u8 {
@@ -86,20 +95,28 @@ impl Classic {
 
     /// The published code does this on misses only.
     fn do_periodic_work(&mut self) {
+        self.detect_mode();
         if self.accesses - self.last_decay_point >= DECAY_PERIOD_PER_FRAME * self.frames as u64 {
-            self.last_decay_point = self.accesses;
+            (self.last_decay_point, self.last_check) = (self.accesses, self.accesses);
             self.halvings += u64::from(!self.signals.skips_decay());
         }
+    }
+
+    fn detect_mode(&mut self) {
+        if self.accesses - self.last_check < Interval::accesses_for(self.frames) as u64 {
+            return;
+        }
+        self.last_check = self.accesses;
         let Some(signals) = self.interval.finish(self.frames) else {
             return;
         };
         self.signals = signals;
         self.uses_in_interval.clear();
         let warm_up = (WARM_UP_INTERVALS * Interval::accesses_for(self.frames)) as u64;
-        (self.mode, self.window_share) = if self.accesses - self.last_decay_point < warm_up {
+        (self.mode, self.window_share) = if self.accesses - self.last_decay_point <= warm_up {
             WARM_UP
         } else if signals.ghost_utility > 0.2 && signals.hit_rate < 0.05 {
-            (Mode::Recency, 0.33)
+            (Mode::Recency, 1.0 / 3.0)
         } else {
             signals.mode()
         };
@@ -146,21 +163,27 @@ impl Serial for Classic {
         } else {
             self.note(frame, key, Outcome::New, 1);
         }
-        self.do_periodic_work();
         self.lists.push(WINDOW, frame);
-        let window = self.window_frames();
-        while self.lists.len(WINDOW) > window && self.lists.len(MAIN) + window < self.frames {
+        let window_is_over = self.lists.len(WINDOW) > self.window_frames();
+        if self.vacancies == 0 && window_is_over && self.main_has_room() {
             self.move_oldest_to_main(WINDOW);
         }
+        self.vacancies = self.vacancies.saturating_sub(1);
+        self.do_periodic_work();
     }
 
     fn evict(&mut self, _: PageKey, claim: Claim<'_>) -> Option<FrameId> {
+        // A window that is too large shrinks by moving one page to main and evicting the next.
+        let main_has_room = self.main_has_room();
+        if main_has_room {
+            self.move_oldest_to_main(WINDOW);
+        }
         let main_is_over = self.lists.len(MAIN) + self.window_frames() > self.frames;
         let duel = self
             .lists
             .oldest(WINDOW)
             .zip(self.lists.oldest(MAIN))
-            .filter(|_| !main_is_over);
+            .filter(|_| !main_is_over && !main_has_room);
         let admitted = duel.is_some_and(|(candidate, victim)| self.admits(candidate, victim));
         let first = if main_is_over || admitted {
             MAIN
@@ -180,6 +203,7 @@ impl Serial for Classic {
             evicted_at: self.accesses,
         };
         self.ghosts.push(key, ghost, self.frames * GHOSTS_PER_FRAME);
+        self.vacancies = (self.vacancies + 1).min(self.frames);
         Some(victim)
     }
 

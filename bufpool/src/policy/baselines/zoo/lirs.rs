@@ -10,7 +10,7 @@ const COLD: usize = 0;
 /// The paper's LIR pages.
 const HOT: usize = 1;
 /// The paper's stack has no bound.
-const GHOSTS_PER_FRAME: usize = 2;
+const GHOSTS_PER_FRAME: usize = 1;
 
 /// Times of last use stand in for the stack: a page is in it if it was used after the oldest hot one.
 #[derive(Default)]
