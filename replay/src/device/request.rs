@@ -2,7 +2,7 @@
 
 use std::iter::StepBy;
 use std::ops::Range;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use bufpool::PageStream;
 
@@ -22,6 +22,8 @@ pub struct Request<'a> {
     /// When the request should have started. Latency counts from here, so that a stall is charged
     /// to every request that it delays.
     intended: Instant,
+    /// The latency of the page before, if it was a streamed miss and there has been no wait since.
+    last_miss: Option<Duration>,
 }
 
 impl<'a> Request<'a> {
@@ -55,6 +57,7 @@ impl<'a> Request<'a> {
             next_page: first,
             stream,
             intended,
+            last_miss: None,
         }
     }
 
@@ -75,7 +78,9 @@ impl<'a> Request<'a> {
     }
 
     fn is_ready(&mut self) -> bool {
-        self.stream.as_mut().is_none_or(PageStream::is_ready)
+        let is_ready = self.stream.as_mut().is_none_or(PageStream::is_ready);
+        self.last_miss.take_if(|_| !is_ready);
+        is_ready
     }
 
     /// Accesses the next page, waiting for it if need be.
@@ -118,17 +123,22 @@ impl<'a> Request<'a> {
         latencies: &mut Latencies,
         access: impl FnOnce(&mut Self) -> bufpool::Result<Guard>,
     ) -> Result<Guard> {
+        // A page that came in with the one before shares its latency. Reading the clock for each
+        // would cost as much as the rest of the work on it, since that stalls the CPU's pipeline.
+        let shared = self.last_miss.take();
+        let shared = shared.filter(|_| self.rig.file.is_resident(self.next_page));
         let before = self.rig.pool.thread_stats();
-        let asked = Instant::now();
+        let asked = shared.is_none().then(Instant::now);
         let guard = access(self)?;
-        let arrived = Instant::now();
         let after = self.rig.pool.thread_stats();
-        if after.hits != before.hits {
-            latencies.hits.record(arrived - asked);
-        } else if after.misses != before.misses {
-            latencies.misses.record(arrived - self.intended);
-        } else {
-            latencies.prefetch_hits.record(arrived - self.intended);
+        if after.misses != before.misses {
+            let latency = shared.unwrap_or_else(|| self.intended.elapsed());
+            latencies.misses.record(latency);
+            self.last_miss = (!self.is_write).then_some(latency);
+        } else if after.hits == before.hits {
+            latencies.prefetch_hits.record(self.intended.elapsed());
+        } else if let Some(asked) = asked {
+            latencies.hits.record(asked.elapsed());
         }
         Ok(guard)
     }

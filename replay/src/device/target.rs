@@ -4,6 +4,8 @@ use std::fs::{self, File, TryLockError};
 use std::io::{ErrorKind, Seek, SeekFrom};
 use std::os::unix::fs::{FileTypeExt, OpenOptionsExt};
 use std::path::Path;
+use std::thread;
+use std::time::{Duration, Instant};
 
 use rustix::fs::OFlags;
 
@@ -15,6 +17,9 @@ use crate::failure::{Context, Failure, Result};
 use crate::plan::Plan;
 use crate::progress::{Progress, warn};
 use crate::report::bytes;
+
+/// A run that was just killed keeps its lock until the kernel has freed its memory.
+const LOCK_PATIENCE: Duration = Duration::from_secs(2);
 
 pub struct Target<'a> {
     pub path: &'a Path,
@@ -183,13 +188,17 @@ fn refusal(path: &Path, complaint: &str) -> Failure {
 }
 
 fn lock(file: &File, path: &Path) -> Result<()> {
-    match file.try_lock() {
-        Err(TryLockError::WouldBlock) => Err(Failure::Run(format!(
-            "{} is locked: another process is using it",
-            path.display()
-        ))),
-        result => result.context("lock", path),
+    let start = Instant::now();
+    while start.elapsed() < LOCK_PATIENCE {
+        match file.try_lock() {
+            Err(TryLockError::WouldBlock) => thread::sleep(LOCK_PATIENCE / 100),
+            result => return result.context("lock", path),
+        }
     }
+    let path = path.display();
+    Err(Failure::Run(format!(
+        "{path} is locked: another process is using it"
+    )))
 }
 
 /// Refuses a device that is mounted, and a file that backs a loop device and so may be.

@@ -11,7 +11,7 @@ fn assert_sound(report: &Value) {
     let run = &report["runs"][0];
     assert_eq!(run["verify_failures"], 0);
     assert_eq!(run["accesses"], report["trace"]["accesses"]);
-    for kind in ["hits", "prefetch_hits", "misses", "requests"] {
+    for kind in ["prefetch_hits", "misses", "requests"] {
         let timed = run["latency_ns"][kind]["count"].as_u64().unwrap_or(0);
         assert_eq!(timed, number(&run[kind]), "{kind}");
     }
@@ -67,6 +67,7 @@ fn the_pool_sees_the_accesses_that_the_simulator_sees() {
         assert_eq!(real[key], simulated[key], "{key}");
     }
     assert_eq!(real["device_reads"], real["misses"]);
+    assert_eq!(real["latency_ns"]["hits"]["count"], real["hits"]);
     assert_eq!(real["latency_ns"]["requests"]["count"], 1700);
 }
 
