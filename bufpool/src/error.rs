@@ -50,7 +50,7 @@ pub enum ErrorKind {
     /// Stored bytes are not what was written: a checksum does not match.
     Corrupt,
     /// The write-ahead hook failed, so pages were held back. They stay dirty.
-    Log,
+    WriteAhead,
 }
 
 impl Error {

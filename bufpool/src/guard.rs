@@ -37,7 +37,15 @@ pub enum Upgrade<'a> {
     /// The page is as the read guard showed it.
     Unchanged(WriteGuard<'a>),
     /// Another writer may have come between. Check again what was read.
-    Changed(WriteGuard<'a>),
+    MayHaveChanged(WriteGuard<'a>),
+}
+
+impl<'a> Upgrade<'a> {
+    /// The write guard, for a caller that reads the page again either way.
+    pub fn into_guard(self) -> WriteGuard<'a> {
+        let (Self::Unchanged(guard) | Self::MayHaveChanged(guard)) = self;
+        guard
+    }
 }
 
 impl<'a> ReadGuard<'a> {
@@ -102,7 +110,7 @@ impl<'a> ReadGuard<'a> {
         if guard.frame == frame && file.shared.frames[frame].state().version() == version {
             Ok(Upgrade::Unchanged(guard))
         } else {
-            Ok(Upgrade::Changed(guard))
+            Ok(Upgrade::MayHaveChanged(guard))
         }
     }
 }

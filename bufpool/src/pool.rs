@@ -62,25 +62,32 @@ impl Pool {
         Ok(File::new(self.clone(), file))
     }
 
-    /// Flushes every open file, while readers and writers carry on.
-    ///
-    /// Returns the oldest log sequence number whose change is still not durable, as
-    /// [`File::oldest_unflushed_lsn`] does for one file. A failure in one file does not stop the
-    /// others from being flushed.
-    pub fn checkpoint(&self) -> Result<Option<u64>> {
+    /// Flushes every open file, while readers and writers carry on. A failure in one file does not
+    /// stop the others from being flushed.
+    pub fn flush(&self) -> Result<()> {
         let files = self.0.shared.files.all();
-        let outcomes: Vec<Result<()>> = files.iter().map(|file| file.flush()).collect();
-        let failure = outcomes
-            .into_iter()
-            .filter_map(Result::err)
-            .find(|error| error.kind() != ErrorKind::Closed);
-        match failure {
-            Some(error) => Err(error),
-            None => Ok(files
-                .iter()
-                .filter_map(|file| file.oldest_unflushed_lsn())
-                .min()),
-        }
+        let failures = files.iter().filter_map(|file| file.flush().err());
+        let failures: Vec<Error> = failures
+            .filter(|error| error.kind() != ErrorKind::Closed)
+            .collect();
+        failures.into_iter().next().map_or(Ok(()), Err)
+    }
+
+    /// [Flushes](Self::flush) every file, and returns the number of the first log record that
+    /// recovery can still need. The log may be trimmed up to there.
+    ///
+    /// `next_lsn` is the end of the log, noted before this call. Every record before it must have
+    /// had its [`set_lsn`](crate::WriteGuard::set_lsn), so call that under the lock that orders the
+    /// log. A file that was closed with logged changes lost holds the result back until it is
+    /// opened again; finish its recovery before the next checkpoint.
+    pub fn checkpoint(&self, next_lsn: u64) -> Result<u64> {
+        self.flush()?;
+        Ok(self
+            .0
+            .shared
+            .files
+            .oldest_unflushed_lsn()
+            .map_or(next_lsn, |oldest| oldest.min(next_lsn)))
     }
 
     /// Changes the number of frames, up to [`PoolBuilder::max_frames`], while the pool is in use.

@@ -66,6 +66,6 @@ impl StorageBackend for RedbBackend {
     }
 
     fn close(&self) -> Result<(), BackendError> {
-        self.0.clone().close().map_err(for_redb)
+        self.0.close().map_err(for_redb)
     }
 }

@@ -311,6 +311,22 @@ fn discard_against_a_reader_of_two_pages_and_a_flush() {
 }
 
 #[test]
+fn growing_under_a_guard_against_a_discard_of_that_page() {
+    explore(|| {
+        let world = World::new(3, 2);
+        world.race(&[
+            |world| {
+                let _header = world.file.write(1).unwrap();
+                world.file.set_page_count(3).unwrap();
+            },
+            |world| world.file.discard(1..2).unwrap(),
+        ]);
+        assert_eq!((world.file.page_count(), world.value(1)), (3, 0));
+        world.finish(&[0]);
+    });
+}
+
+#[test]
 fn resize_against_reads_and_writes() {
     explore(|| {
         let world = World::new(4, 5);
@@ -342,7 +358,7 @@ fn close_against_a_write() {
             let second = writer.file.overwrite(1).map(|mut page| page.fill(7));
             [first, second].map(|outcome| outcome.map_err(|error| error.kind()))
         });
-        world.file.clone().close().unwrap();
+        world.file.close().unwrap();
         for ((page, written), outcome) in [(0, 11), (1, 7)].into_iter().zip(writes.join().unwrap())
         {
             assert!(matches!(outcome, Ok(()) | Err(ErrorKind::Closed)));
@@ -411,7 +427,7 @@ fn upgrades_against_each_other_and_write_back() {
             let reader = world.file.read(0).unwrap();
             let seen = reader[0];
             let mut writer = match reader.upgrade().unwrap() {
-                bufpool::Upgrade::Changed(writer) => writer,
+                bufpool::Upgrade::MayHaveChanged(writer) => writer,
                 bufpool::Upgrade::Unchanged(writer) => {
                     assert_eq!(writer[0], seen);
                     writer
@@ -452,6 +468,6 @@ fn the_log_stays_ahead_and_the_oldest_number_is_never_too_new() {
                 assert!(oldest == Some(11) || world.durable(0) >= 11);
             },
         ]);
-        assert_eq!(world.pool.checkpoint().unwrap(), None);
+        assert_eq!(world.pool.checkpoint(13).unwrap(), 13);
     });
 }

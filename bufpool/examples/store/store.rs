@@ -23,6 +23,7 @@ const LSN_WORD: usize = 0;
 const FIRST_BALANCE_WORD: usize = 1;
 
 pub struct Store {
+    pool: Pool,
     file: File,
     log: Arc<Log>,
 }
@@ -43,7 +44,11 @@ impl Store {
             .write_ahead(move |lsn| hooked_log.make_durable(lsn));
         // Torn pages are repaired here, before recovery looks at them.
         let file = pool.open(folder.join("pages"), options)?;
-        let store = Self { file, log };
+        let store = Self {
+            pool: pool.clone(),
+            file,
+            log,
+        };
 
         let pages = accounts.div_ceil(store.accounts_per_page());
         if store.file.page_count() < pages {
@@ -87,10 +92,7 @@ impl Store {
     pub fn checkpoint(&self) -> io::Result<()> {
         // Read first: the pool's answer covers the records before this one, and may miss later ones.
         let next = self.log.next_lsn();
-        self.file.flush()?;
-        let oldest = self.file.oldest_unflushed_lsn();
-        self.log
-            .trim_before(oldest.map_or(next, |oldest| oldest.min(next)))
+        self.log.trim_before(self.pool.checkpoint(next)?)
     }
 
     /// Leaves nothing for the next open to recover.

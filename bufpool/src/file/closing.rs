@@ -2,49 +2,53 @@
 
 use super::OpenFile;
 use super::open_file::{CLOSED, CLOSING};
-use crate::error::{ErrorKind, Result};
+use crate::error::{Error, ErrorKind, Result};
 use crate::frame::State;
 use crate::frame::state::{DIRTY, EXCLUSIVE};
 use crate::sync::Ordering::SeqCst;
 
 impl OpenFile {
-    /// Closes a file that other handles may be using.
+    /// Closes a file, unless there is hope that a later attempt can save more of it.
     pub(super) fn close(&self) -> Result<()> {
-        self.close_unless(|error| error != ErrorKind::Poisoned)
+        self.close_unless(|error| error.kind() != ErrorKind::Poisoned)
     }
 
     /// Closes a file that nobody else can use, and so nobody can try again.
-    pub(super) fn close_last_handle(&self) -> Result<()> {
+    pub(super) fn close_last_handle(&self) {
         self.release_leaked_guards();
-        self.close_unless(|_| false)
+        // There is nobody to tell. Those who want to know call `close`.
+        let _ = self.close_unless(|_| false);
     }
 
-    fn close_unless(&self, stays_open_after: impl Fn(ErrorKind) -> bool) -> Result<()> {
-        let _reshaping = self.reshaping.lock();
-        if self.status.fetch_or(CLOSING, SeqCst) & CLOSED != 0 {
-            return Ok(());
+    fn close_unless(&self, stays_open_after: impl Fn(&Error) -> bool) -> Result<()> {
+        let mut closed_with = self.closed_with.lock();
+        if let Some(outcome) = &*closed_with {
+            return outcome.clone();
         }
-        let (mut seized, outcome) = loop {
-            let flushed = self.flush();
-            if flushed
-                .as_ref()
-                .is_err_and(|error| stays_open_after(error.kind()))
-            {
+        self.status.fetch_or(CLOSING, SeqCst);
+        let stay_open = |outcome: Result<()>| match outcome {
+            Err(error) if stays_open_after(&error) => {
                 self.status.fetch_and(!CLOSING, SeqCst);
-                return flushed;
+                Err(error)
             }
-            let seized = self.seize(0..self.page_count());
+            outcome => Ok(outcome),
+        };
+        let (mut seized, outcome) = loop {
+            let flushed = stay_open(self.flush())?;
+            let seized = self.seize(|| Ok(0..self.page_count()))?;
             // A guard that was out during the flush may have left its page dirty, or that page may
             // have been evicted since and need a sync.
             if flushed.is_err() || !seized.any_dirty() {
+                let synced = flushed.and_then(|()| self.sync());
                 break (
                     seized,
-                    flushed
-                        .and_then(|()| self.sync())
-                        .and_then(|()| self.forget_copies()),
+                    stay_open(synced.and_then(|()| self.forget_copies()))?,
                 );
             }
         };
+        if let Some(lsn) = self.oldest_unflushed_lsn() {
+            self.shared.files.note_lost_changes(self, lsn);
+        }
         self.status.fetch_or(CLOSED, SeqCst);
         seized.drop_pages(|_, _| true);
         self.device.close();
@@ -52,13 +56,17 @@ impl OpenFile {
             area.lock().close();
         }
         self.write_ahead.lock().take();
-        outcome
+        closed_with.insert(outcome).clone()
+    }
+
+    pub fn is_closed(&self) -> bool {
+        self.status.load(SeqCst) & CLOSED != 0
     }
 
     /// Guards borrow a handle, so with the last handle gone any that remain were leaked.
     fn release_leaked_guards(&self) {
         let shared = &self.shared;
-        if self.status.load(SeqCst) & CLOSED != 0 {
+        if self.is_closed() {
             return;
         }
         for page in self.residents(&(0..self.page_count())) {

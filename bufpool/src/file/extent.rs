@@ -35,22 +35,29 @@ impl OpenFile {
     }
 
     fn reshape(&self, size_bytes: u64, is_needed: impl Fn(u64) -> bool) -> Result<()> {
-        let _reshaping = self.reshaping.lock();
         self.check_writable()?;
-        let before = self.size_bytes();
-        if !is_needed(before) {
+        if !is_needed(self.size_bytes()) {
             return Ok(());
         }
-        if self.device.is_block_device() {
-            let message = format!(
-                "a block device keeps its size, here {} pages",
-                self.page_count()
-            );
-            return Err(self.error(ErrorKind::InvalidArgument, message));
-        }
-        // A partial last page is seized for growth too, as its write depends on the size.
-        let first_touched = before.min(size_bytes) / self.page_size();
-        let mut seized = self.seize(first_touched..self.page_count());
+        let mut seized = self.seize(|| {
+            self.check_writable()?;
+            let before = self.size_bytes();
+            if is_needed(before) && self.device.is_block_device() {
+                let message = format!(
+                    "a block device keeps its size, here {} pages",
+                    self.page_count()
+                );
+                return Err(self.error(ErrorKind::InvalidArgument, message));
+            }
+
+            // A partial last page is seized for growth too, as its write depends on the size.
+            let first_touched = if is_needed(before) {
+                before.min(size_bytes)
+            } else {
+                before
+            };
+            Ok(first_touched / self.page_size()..self.page_count())
+        })?;
         let before = self.size_bytes();
         if !is_needed(before) {
             return Ok(());
@@ -77,7 +84,6 @@ impl OpenFile {
     }
 
     pub fn discard(&self, pages: Range<u64>) -> Result<()> {
-        let _reshaping = self.reshaping.lock();
         self.check_writable()?;
         if pages.start > pages.end {
             let message = format!("cannot discard {pages:?}: the range runs backwards");
@@ -86,8 +92,10 @@ impl OpenFile {
         if pages.is_empty() {
             return Ok(());
         }
-        self.check_page(pages.end - 1)?;
-        let mut seized = self.seize(pages.clone());
+        let mut seized = self.seize(|| {
+            self.check_writable()?;
+            self.check_page(pages.end - 1).map(|()| pages.clone())
+        })?;
         let outcome = self.zero_on_device(&seized, pages);
         // After a failure the device may hold either, so clean pages are read from it again.
         seized.drop_pages(|_, dirty| outcome.is_ok() || !dirty);
@@ -102,6 +110,8 @@ impl OpenFile {
             self.set_device_size(size_bytes)?;
         }
         let zero = || {
+            // Where holes cannot be punched, this writes through the kernel's cache.
+            let _alone = self.write_gate.write();
             let outcome = self.device.zero_range(bytes.start, bytes.end - bytes.start);
             self.ledger.note_change(None);
             outcome.map_err(|cause| self.io_error("cannot discard", cause).on_page(pages.start))

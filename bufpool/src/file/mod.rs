@@ -109,7 +109,7 @@ impl File {
     /// Makes every write that was released before this call durable, with the file's length.
     ///
     /// Readers and writers carry on meanwhile. It waits for a write guard on a page that has
-    /// earlier changes, so the caller must hold no write guard on this file.
+    /// earlier changes, so the caller should hold no guard on this file.
     ///
     /// A write that failed in the background since the last flush is tried again, and reported
     /// here once whether or not that worked.
@@ -124,18 +124,14 @@ impl File {
         self.open().oldest_unflushed_lsn()
     }
 
-    /// Flushes the file, frees its frames and releases its lock. Other handles to it then fail
-    /// with [`Closed`](crate::ErrorKind::Closed), once their guards, which this waits for, are gone.
+    /// Flushes the file, frees its frames and releases its lock. It waits for all guards on the
+    /// file, so the caller must hold none. From its start writes fail with
+    /// [`Closed`](crate::ErrorKind::Closed) on every handle, and from its end reads do too.
     ///
-    /// If pages cannot be written and there are other handles, the file stays open, so that they
-    /// can try again. A poisoned file is always closed.
-    pub fn close(self) -> Result<()> {
-        let file = self.owner.file.clone();
-        match Arc::try_unwrap(self.owner) {
-            Ok(_last) => file.close_last_handle(),
-            // Held until the end, so that the pool outlives the closing.
-            Err(_one_of_several) => file.close(),
-        }
+    /// If pages cannot be written, the file stays open and keeps them, for another attempt. A
+    /// poisoned file is closed whatever happens. Closing again gives the same result.
+    pub fn close(&self) -> Result<()> {
+        self.open().close()
     }
 
     #[inline]
@@ -153,8 +149,7 @@ impl Drop for Owner {
     fn drop(&mut self) {
         let (file, pool) = (self.file.clone(), self.pool.clone());
         outside_wakers(move || {
-            // There is nobody to tell. Those who want to know call `close`.
-            let _ = file.close_last_handle();
+            file.close_last_handle();
             drop((file, pool));
         });
     }

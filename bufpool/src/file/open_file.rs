@@ -26,6 +26,7 @@ pub(crate) struct OpenFile {
     pub id: FileId,
     pub path: PathBuf,
     pub device: Device,
+    pub identity: u64,
     pub checksums: bool,
     pub double_write: Option<Mutex<DoubleWrite>>,
     /// Taken away at close, so that what it captured is dropped on a user's thread.
@@ -41,6 +42,8 @@ pub(crate) struct OpenFile {
     /// Held to change the size, discard or close.
     pub(super) reshaping: Mutex<()>,
     pub(super) fence: Fence,
+    /// Held while closing, and then what every later close reports.
+    pub(super) closed_with: Mutex<Option<Result<()>>>,
 }
 
 impl OpenFile {
@@ -95,10 +98,15 @@ impl OpenFile {
         if size_bytes.div_ceil(shared.page_size as u64) > PageKey::PAGE_LIMIT {
             return Err(Error::invalid("the file has more than 2^48 pages"));
         }
+
+        if options.write_ahead.is_some() {
+            shared.lsns.prepare()?;
+        }
         let file = shared.files.add(|id| Self {
             shared: shared.clone(),
             id,
             path: path.to_owned(),
+            identity: device.identity(),
             device,
             checksums: options.checksums,
             double_write,
@@ -109,8 +117,14 @@ impl OpenFile {
             size_bytes: AtomicU64::new(size_bytes),
             reshaping: Mutex::new(()),
             fence: Fence::default(),
+            closed_with: Mutex::new(None),
         });
-        file.ok_or_else(|| Error::invalid("a pool can have at most 65535 files open"))
+        let file =
+            file.ok_or_else(|| Error::invalid("a pool can have at most 65535 files open"))?;
+        if !options.read_only {
+            shared.files.note_opened_for_recovery(&file);
+        }
+        Ok(file)
     }
 
     pub fn key(&self, page: u64) -> PageKey {

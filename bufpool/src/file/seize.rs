@@ -1,13 +1,20 @@
 //! Taking a range of pages out of everyone's reach, so that it can change on the device.
 
-use std::ops::Range;
+use std::ops::{Range, RangeInclusive};
+use std::time::Duration;
 
 use super::OpenFile;
+use crate::error::Result;
+use crate::frame::Contender;
 use crate::frame::state::{DIRTY, LATCHED, WRITING};
-use crate::frame::{Contender, State};
 use crate::ids::{FrameId, Resident};
 use crate::shared::Obstacle;
-use crate::sync::{AtomicU64, Ordering::SeqCst, spin_until};
+use crate::sync::{AtomicU64, MutexGuard, Ordering::SeqCst, spin_until, thread};
+
+/// How long to wait for a guard before suspecting a deadlock and starting again. It doubles each
+/// time, so that a procession of slow guards cannot hold a seizure off for ever.
+const PATIENCE: RangeInclusive<Duration> = Duration::from_millis(2)..=Duration::from_secs(8);
+const NAP: Duration = Duration::from_micros(250);
 
 /// Pages on which no miss may start.
 ///
@@ -34,50 +41,35 @@ impl Fence {
 pub(super) struct Seized<'a> {
     file: &'a OpenFile,
     pages: Vec<Resident>,
+    _reshaping: MutexGuard<'a, ()>,
 }
 
 impl OpenFile {
-    /// Waits for the guards and transfers on `pages`. The caller holds `reshaping`.
-    pub(super) fn seize(&self, pages: Range<u64>) -> Seized<'_> {
-        let mut contender = Contender::new(&self.shared.frames, true);
+    /// Waits for the guards and transfers on the pages that `choose` names. While it runs, and
+    /// while the result lives, nothing else reshapes the file.
+    pub(super) fn seize(&self, choose: impl Fn() -> Result<Range<u64>>) -> Result<Seized<'_>> {
+        let mut patience = *PATIENCE.start();
         loop {
-            // A guard's holder may need another of these pages before it lets go, so everything is
-            // given back before waiting for one.
-            let (frame, state) = match self.try_seize(&pages) {
-                Ok(seized) => return seized,
-                Err(held) => held,
+            let _reshaping = self.reshaping.lock();
+            let pages = choose()?;
+            self.fence.set(&pages);
+            let mut seized = Seized {
+                file: self,
+                pages: Vec::new(),
+                _reshaping,
             };
-            if !contender.may_latch(frame, state)
-                && let Some(state) = contender.announce(frame, state)
-            {
-                self.shared.wait_out(Obstacle::Frame(frame, state));
+            let mut residents = self.residents(&pages).into_iter();
+            let Some(held) = residents.find(|&page| !seized.take(page, patience)) else {
+                return Ok(seized);
+            };
+            // The guard's holder may be waiting for one of the other pages, or to grow the file.
+            drop(seized);
+            let state = self.shared.frames[held.frame].state_if_holding(held.key);
+            if let Some(state) = state.filter(|state| state.guards() > 0) {
+                self.shared.wait_out(Obstacle::Frame(held.frame, state));
             }
+            patience = (patience * 2).min(*PATIENCE.end());
         }
-    }
-
-    /// Fails with a frame that a guard holds.
-    fn try_seize(&self, pages: &Range<u64>) -> Result<Seized<'_>, (FrameId, State)> {
-        self.fence.set(pages);
-        let mut seized = Seized {
-            file: self,
-            pages: Vec::new(),
-        };
-        for page in self.residents(pages) {
-            let frame = &self.shared.frames[page.frame];
-            while let Some(state) = frame.state_if_holding(page.key) {
-                if state.guards() > 0 {
-                    if !spin_until(|| frame.state().guards() == 0) {
-                        return Err((page.frame, state));
-                    }
-                } else if state.has(LATCHED | WRITING) {
-                    self.shared.wait_out(Obstacle::Frame(page.frame, state));
-                } else if frame.try_claim(state) {
-                    seized.pages.push(page);
-                    break;
-                }
-            }
-        }
-        Ok(seized)
     }
 
     /// Asks the table for each page or looks at each frame, whichever is fewer.
@@ -105,6 +97,33 @@ impl OpenFile {
 }
 
 impl Seized<'_> {
+    /// Latches a page if it is still there. Fails if guards keep it for longer than `patience`.
+    fn take(&mut self, page: Resident, patience: Duration) -> bool {
+        let (shared, frame) = (&self.file.shared, &self.file.shared.frames[page.frame]);
+        let mut contender = Contender::new(&shared.frames, true);
+        let mut waited = Duration::ZERO;
+        while let Some(state) = frame.state_if_holding(page.key) {
+            if state.guards() > 0 {
+                // The model checker has no clock, so there it gives up at once.
+                if waited >= patience || cfg!(shuttle) {
+                    return false;
+                }
+                contender.may_latch(page.frame, state);
+                contender.announce(page.frame, state);
+                if !spin_until(|| frame.state().guards() == 0) {
+                    thread::sleep(NAP);
+                }
+                waited += NAP;
+            } else if state.has(LATCHED | WRITING) {
+                shared.wait_out(Obstacle::Frame(page.frame, state));
+            } else if frame.try_claim(state) {
+                self.pages.push(page);
+                break;
+            }
+        }
+        true
+    }
+
     pub fn any_dirty(&self) -> bool {
         self.pages
             .iter()

@@ -95,7 +95,7 @@ impl File {
             u64::from_le_bytes(*MAGIC),
             VERSION,
             file.page_size(),
-            file.device.identity(),
+            file.identity,
         ]
     }
 

@@ -15,6 +15,8 @@ pub(crate) enum Standing {
     Guessed,
     /// Given up by the policy while dirty. A use before the frame is reused rescues it.
     Doomed,
+    /// Doomed, and its write failed. It waits for a flush, a use, or a miss with no other choice.
+    Stranded,
     /// No page. A miss has the frame.
     Claimed,
     /// No page, and up for taking.
@@ -118,7 +120,7 @@ impl State {
     pub fn standing(self) -> Standing {
         use Standing::*;
         [
-            Tracked, Awaited, Promised, Named, Guessed, Doomed, Claimed, Free, Retired,
+            Tracked, Awaited, Promised, Named, Guessed, Doomed, Stranded, Claimed, Free, Retired,
         ][((self.0 & STANDING) >> STANDING_SHIFT) as usize]
     }
 

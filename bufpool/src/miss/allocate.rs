@@ -10,8 +10,6 @@ use crate::shared::Shared;
 use crate::stats::Counter;
 use crate::sync::thread;
 
-/// Victims of one file may fail while another file's would not, so a miss tries a few batches.
-const MOST_FAILED_WASHES: u64 = 3;
 /// A search is no snapshot: in a small pool it can meet one moving guard in several frames. So it
 /// is repeated until it has looked at about this many.
 const FRAMES_TO_CONFIRM_PINNED: usize = 256;
@@ -38,9 +36,18 @@ pub(super) struct Patience {
     yields: u32,
 }
 
+/// Why no frame is at hand.
+#[derive(PartialEq, Eq)]
+pub(super) enum Lack {
+    LaundrySpace,
+    Victim,
+}
+
 enum Search {
     Found(FrameId),
     Dirty(Resident),
+    /// Only pages that have failed to be written are left.
+    Stranded(Resident),
     Busy,
     Promised,
     /// A frame changed while it was being claimed.
@@ -58,26 +65,35 @@ impl Shared {
         standing: Standing,
         patience: &mut Patience,
     ) -> Result<FrameId, Shortage> {
-        if let Some(frame) = self.try_allocate(access) {
+        if let Ok(frame) = self.try_allocate(access) {
             return Ok(frame);
         }
         let mut frames_seen_pinned = 0;
         loop {
             let ticket = self.room.listen();
-            if let Some(frame) = self.try_allocate(access) {
-                return Ok(frame);
-            }
-            let failed = self.laundry.failures();
-            let writes_fail =
-                failed - *patience.failures.get_or_insert(failed) >= MOST_FAILED_WASHES;
-            if self.laundry.has_dirty_pages() && !writes_fail {
+            let lack = match self.try_allocate(access) {
+                Ok(frame) => return Ok(frame),
+                Err(lack) => lack,
+            };
+            let failures = self.laundry.failures();
+            let failures = failures - *patience.failures.get_or_insert(failures);
+            // Other threads can take failed pages back, and so supply such victims for ever.
+            let hopeless = failures > self.frame_count() as u64;
+            if self.laundry.has_dirty_pages() && !hopeless {
                 return Err(Shortage::Wash(ticket));
+            } else if lack == Lack::LaundrySpace && !hopeless {
+                continue;
             }
+            let failure = |is_final: bool| self.laundry.last_error().filter(|_| is_final);
             let keep_promises =
                 standing == Standing::Promised && patience.yields < YIELDS_BEFORE_TAKING_A_PROMISE;
             match self.search_all_frames(keep_promises) {
                 Search::Found(frame) => return Ok(frame),
-                Search::Dirty(page) => match self.laundry.last_error().filter(|_| writes_fail) {
+                Search::Dirty(page) => match failure(hopeless) {
+                    Some(error) => return Err(Shortage::Failed(error)),
+                    None => self.doom_if_idle(page),
+                },
+                Search::Stranded(page) => match failure(failures > 0) {
                     Some(error) => return Err(Shortage::Failed(error)),
                     None => self.doom_if_idle(page),
                 },
@@ -105,24 +121,24 @@ impl Shared {
     }
 
     /// A claimed, empty frame, if one is at hand.
-    pub(super) fn try_allocate(&self, access: Access) -> Option<FrameId> {
+    pub(super) fn try_allocate(&self, access: Access) -> Result<FrameId, Lack> {
         let spare = self
             .take_unwanted(&self.spares.expired)
             .or_else(|| self.take_free_frame());
-        spare.or_else(|| self.take_victim(access))
+        spare.map_or_else(|| self.take_victim(access), Ok)
     }
 
     /// The policy chooses with no regard to dirtiness. A dirty victim goes to the laundry, and a
     /// frame that has come back from there is used in its place.
-    fn take_victim(&self, access: Access) -> Option<FrameId> {
+    fn take_victim(&self, access: Access) -> Result<FrameId, Lack> {
         let take_washed = || self.take_unwanted(&self.laundry.washed);
         loop {
             if self.laundry.is_full(self.frame_count()) || self.laundry.is_idle(access.lane) {
                 if let Some(frame) = take_washed() {
-                    return Some(frame);
+                    return Ok(frame);
                 }
                 if self.laundry.is_full(self.frame_count()) {
-                    return None;
+                    return Err(Lack::LaundrySpace);
                 }
             }
             let victim = self.policy.evict(access, &mut |id| {
@@ -131,15 +147,15 @@ impl Shared {
                     .then(|| frame.key())
             });
             let Some(frame) = victim else {
-                return take_washed();
+                return take_washed().ok_or(Lack::Victim);
             };
             if !self.frames[frame].state().has(DIRTY | WRITING) {
                 self.laundry.note_clean_victim(access.lane);
-                return Some(self.recycle(frame));
+                return Ok(self.recycle(frame));
             }
             self.send_to_laundry(frame);
             if let Some(frame) = take_washed() {
-                return Some(frame);
+                return Ok(frame);
             }
         }
     }
@@ -169,7 +185,8 @@ impl Shared {
     /// The last resort, when the policy and the lists have nothing: any idle page may go, even one
     /// that a stream has yet to reach.
     fn search_all_frames(&self, keep_promises: bool) -> Search {
-        let (mut guards, mut busy, mut promised, mut dirty) = (0, false, false, None);
+        let (mut guards, mut busy, mut promised) = (0, false, false);
+        let (mut dirty, mut stranded) = (None, None);
         for id in (0..self.frame_count() as u32).map(FrameId) {
             let (frame, state) = (&self.frames[id], self.frames[id].state());
             if state.guards() > 0 {
@@ -183,7 +200,12 @@ impl Shared {
             } else if state.standing() == Standing::Promised && keep_promises {
                 promised = true;
             } else if state.has(DIRTY) {
-                dirty = Some(Resident {
+                let found = if state.standing() == Standing::Stranded {
+                    &mut stranded
+                } else {
+                    &mut dirty
+                };
+                *found = Some(Resident {
                     key: frame.key(),
                     frame: id,
                 });
@@ -195,11 +217,12 @@ impl Shared {
                 return Search::Again;
             }
         }
-        match dirty {
-            Some(page) => Search::Dirty(page),
-            None if busy => Search::Busy,
-            None if promised => Search::Promised,
-            None => Search::AllPinned { guards },
+        match (dirty, stranded) {
+            (Some(page), _) => Search::Dirty(page),
+            _ if busy => Search::Busy,
+            _ if promised => Search::Promised,
+            (_, Some(page)) => Search::Stranded(page),
+            _ => Search::AllPinned { guards },
         }
     }
 

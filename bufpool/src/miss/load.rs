@@ -68,7 +68,7 @@ impl<'a> ReadBatch<'a> {
         {
             return Ok(None);
         }
-        let frame = shared.try_allocate(access).ok_or(NoRoom)?;
+        let frame = shared.try_allocate(access).map_err(|_| NoRoom)?;
         Ok(self.add(page, frame, standing).map(|_| frame))
     }
 

@@ -133,7 +133,7 @@ impl File {
         read_ahead: bool,
     ) {
         let (shared, lane) = (&*self.shared, access.lane);
-        if standing == Standing::Doomed {
+        if matches!(standing, Standing::Doomed | Standing::Stranded) {
             shared.counters.add_in(lane, Counter::Hits, 1);
             shared.policy.insert(frame, access, 1);
             return shared.room.notify();

@@ -51,7 +51,7 @@ pub(crate) struct Spares {
     unswept: AtomicUsize,
     freed: FrameQueue,
     /// Pages whose time ran out unused. They are reused before any victim.
-    pub(super) expired: FrameQueue,
+    pub expired: FrameQueue,
     probation: Mutex<Probation>,
     probation_len: AtomicUsize,
 }

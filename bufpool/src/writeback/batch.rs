@@ -113,6 +113,14 @@ impl<'a> WriteBatch<'a> {
             });
             shared.leave_dirty_set(frame);
         }
+        for (&page, _) in self
+            .pages
+            .iter()
+            .zip(&failed)
+            .filter(|(_, failed)| !**failed)
+        {
+            shared.refloat(page);
+        }
         shared.room.notify();
         outcome
     }
@@ -148,7 +156,7 @@ impl<'a> WriteBatch<'a> {
             .map_err(|cause| {
                 let message = format!("held back, because the log is not durable up to {lsn}");
                 self.file
-                    .error(ErrorKind::Log, message)
+                    .error(ErrorKind::WriteAhead, message)
                     .caused_by(cause)
                     .on_page(self.pages[0].key.page())
             })

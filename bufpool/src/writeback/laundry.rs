@@ -8,7 +8,7 @@ use super::OnGuard;
 use super::staging::MOST_PAGES_PER_BATCH;
 use crate::error::Error;
 use crate::frame::Standing;
-use crate::frame::state::DIRTY;
+use crate::frame::state::{DIRTY, INTERNAL};
 use crate::ids::{FrameId, PageKey, Resident};
 use crate::lane::Lane;
 use crate::miss::FrameQueue;
@@ -29,6 +29,7 @@ pub(crate) struct Laundry {
     washing: AtomicUsize,
     pub washed: FrameQueue,
     clean_streaks: Box<[CachePadded<AtomicU32>]>,
+    /// Victims in the washes that failed.
     failures: AtomicU64,
     last_error: Mutex<Option<Error>>,
 }
@@ -104,20 +105,43 @@ impl Shared {
         laundry.washing.fetch_add(count, SeqCst);
         let victims = std::iter::from_fn(|| laundry.soiled.pop()).take(count);
         let victims: Vec<Resident> = victims.filter(|&page| self.is_unwanted(page)).collect();
-        if let Err(error) = self.write_back(self.with_dirty_neighbours(&victims), OnGuard::Skip) {
-            *laundry.last_error.lock() = Some(error);
-            laundry.failures.fetch_add(1, SeqCst);
+        let outcome = self.write_back(self.with_dirty_neighbours(&victims), OnGuard::Skip);
+        if let Err(error) = &outcome {
+            *laundry.last_error.lock() = Some(error.clone());
+            laundry.failures.fetch_add(count as u64, SeqCst);
         }
         for page in victims {
-            if self.frames[page.frame].state().has(DIRTY) {
-                self.put_on_probation(&[page]);
-            } else {
+            if !(outcome.is_err() && self.strand_if_dirty(page)) {
                 laundry.washed.push(page);
             }
         }
         laundry.washing.fetch_sub(count, SeqCst);
         self.room.notify();
         true
+    }
+
+    /// Sets a page aside, so that a file that cannot be written does not clog the laundry.
+    fn strand_if_dirty(&self, page: Resident) -> bool {
+        let frame = &self.frames[page.frame];
+        frame.state_if_holding(page.key).is_some_and(|state| {
+            state.standing() == Standing::Doomed
+                && state.has(DIRTY)
+                && !state.has(INTERNAL)
+                && frame.replace(state, state.with_standing(Standing::Stranded))
+        })
+    }
+
+    /// Offers the frame of a stranded page that has now been written.
+    pub(super) fn refloat(&self, page: Resident) {
+        let frame = &self.frames[page.frame];
+        while let Some(state) = frame
+            .state_if_holding(page.key)
+            .filter(|state| state.standing() == Standing::Stranded)
+        {
+            if frame.replace(state, state.with_standing(Standing::Doomed)) {
+                self.spares.expired.push(page);
+            }
+        }
     }
 
     fn with_dirty_neighbours(&self, victims: &[Resident]) -> Vec<Resident> {

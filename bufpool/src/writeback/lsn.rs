@@ -6,6 +6,8 @@
 use std::sync::OnceLock;
 
 use super::SyncLedger;
+use crate::arena::try_table;
+use crate::error::Result;
 use crate::frame::Frames;
 use crate::ids::FrameId;
 use crate::sync::{AtomicU64, Ordering::*};
@@ -18,7 +20,16 @@ struct Oldest {
     writing: AtomicU64,
 }
 
-/// Made at the first `set_lsn`, so that a pool with no log does not pay for it.
+impl Oldest {
+    fn none() -> Self {
+        Self {
+            dirty: AtomicU64::new(NONE),
+            writing: AtomicU64::new(NONE),
+        }
+    }
+}
+
+/// Made when a file is opened with a hook, so that a pool with no log does not pay for it.
 pub(crate) struct LsnTable {
     frames: usize,
     oldest: OnceLock<Box<[Oldest]>>,
@@ -36,15 +47,20 @@ impl LsnTable {
         }
     }
 
+    pub fn prepare(&self) -> Result<()> {
+        if self.oldest.get().is_none() {
+            // Of two that are made at once, either will do.
+            let _ = self.oldest.set(try_table(self.frames, Oldest::none)?);
+        }
+        Ok(())
+    }
+
     /// The caller holds the frame's exclusive latch.
     pub fn record(&self, frames: &Frames, frame: FrameId, lsn: u64) {
-        let empty = |_| Oldest {
-            dirty: AtomicU64::new(NONE),
-            writing: AtomicU64::new(NONE),
-        };
+        // Numbers work without a hook too, and then the first one makes the table.
         let table = self
             .oldest
-            .get_or_init(|| (0..self.frames).map(empty).collect());
+            .get_or_init(|| (0..self.frames).map(|_| Oldest::none()).collect());
         frames[frame].newest_lsn.fetch_max(lsn, Relaxed);
         table[frame.index()]
             .dirty

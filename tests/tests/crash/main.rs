@@ -29,7 +29,7 @@ fn assert_still_works(fixture: Fixture) {
             set_word(&mut guard, !page);
         }
     }
-    file.clone().close().unwrap();
+    file.close().unwrap();
     let stored = fixture.on_disk();
     let stored = stored.chunks(fixture.pool.page_size()).map(word);
     assert!(stored.eq((0..pages).map(|page| !page)));

@@ -46,7 +46,7 @@ fn a_failed_sync_poisons_its_file_alone_until_it_is_reopened() {
         file.read(3).map(drop),
         file.set_page_count(1),
         file.discard(0..1),
-        pool.checkpoint().map(drop),
+        pool.checkpoint(6).map(drop),
     ];
     for outcome in refused {
         expect_error(outcome, ErrorKind::Poisoned, "data");
@@ -54,9 +54,12 @@ fn a_failed_sync_poisons_its_file_alone_until_it_is_reopened() {
     assert_eq!(file.oldest_unflushed_lsn(), Some(5));
     assert_eq!(disk.durable_image("other").unwrap(), [2; PAGE]);
 
-    expect_error(file.clone().close(), ErrorKind::Poisoned, "data");
+    expect_error(file.close(), ErrorKind::Poisoned, "data");
+    expect_error(file.close(), ErrorKind::Poisoned, "data");
+    assert_eq!(pool.checkpoint(6).unwrap(), 5, "recovery needs the record");
     let reopened = pool.open("data", FileOptions::new()).unwrap();
     assert_filled(&reopened, 0, 1);
+    assert_eq!(pool.checkpoint(6).unwrap(), 6);
     reopened.close().unwrap();
 }
 
@@ -65,7 +68,7 @@ fn a_close_that_fails_can_be_tried_again() {
     let (disk, pool, file) = plain_file(4, 1);
     fill(&file, 0, 1);
     disk.set_fault_rate(Fault::Write, 1.0);
-    expect_error(file.clone().close(), ErrorKind::Io, "cannot write");
+    expect_error(file.close(), ErrorKind::Io, "cannot write");
     expect_error(
         pool.open("data", FileOptions::new()),
         ErrorKind::Locked,
@@ -81,11 +84,11 @@ fn a_close_that_fails_can_be_tried_again() {
 }
 
 #[test]
-fn a_failed_close_of_the_last_handle_frees_the_lock_and_the_frames() {
+fn dropping_a_file_that_cannot_be_written_frees_the_lock_and_the_frames() {
     let (disk, pool, file) = plain_file(2, 4);
     (0..2).for_each(|page| fill(&file, page, 1));
     disk.set_fault_rate(Fault::Write, 1.0);
-    expect_error(file.close(), ErrorKind::Io, "cannot write");
+    drop(file);
     let file = pool.open("data", FileOptions::new()).unwrap();
     assert_filled(&file, 3, 0);
 }
@@ -143,6 +146,21 @@ fn reads_go_on_through_the_clean_frames_of_a_full_disk() {
         (0..300).for_each(|step| assert_filled(&other, step % 100, (step % 100) as u8));
         other.flush().unwrap();
         dirty.for_each(|page| assert_filled(&file, page, 1));
+    }
+}
+
+#[test]
+fn a_file_that_cannot_be_written_does_not_fail_the_misses_of_another() {
+    for frames in [4, 64, 1024] {
+        let (_disk, pool, healthy) = plain_file(frames, 2000);
+        let no_log = FileOptions::new().write_ahead(|_| Err(io::Error::other("no log")));
+        let sick = create(&pool, "sick", no_log, 2000);
+        for page in 0..frames as u64 / 2 {
+            sick.overwrite(page).unwrap().set_lsn(1);
+        }
+        (0..2000).for_each(|page| fill(&healthy, page, 1));
+        healthy.flush().unwrap();
+        assert_eq!(sick.oldest_unflushed_lsn(), Some(1));
     }
 }
 

@@ -38,7 +38,7 @@ impl Run {
 
     fn allow<T>(&self, outcome: bufpool::Result<T>) -> Option<T> {
         let check = |error: &bufpool::Error| match error.kind() {
-            ErrorKind::Io | ErrorKind::Log => {}
+            ErrorKind::Io | ErrorKind::WriteAhead => {}
             kind => assert!(
                 kind == ErrorKind::Poisoned && !self.has_power(),
                 "{error:?}"
@@ -83,12 +83,12 @@ impl Run {
         while self.has_power() {
             let released: Vec<u64> = self.released.iter().map(|lsn| lsn.load(SeqCst)).collect();
             let next_lsn = self.log.lock().unwrap().len() as u64 + 1;
-            let oldest = match self.allow(self.pool.checkpoint()) {
+            let oldest = match self.allow(self.pool.checkpoint(next_lsn)) {
                 Some(oldest) => {
                     for (promised, released) in promised.iter_mut().zip(released) {
                         *promised = released.max(*promised);
                     }
-                    oldest
+                    Some(oldest)
                 }
                 None => self.file.oldest_unflushed_lsn(),
             };

@@ -56,10 +56,10 @@ fn a_hook_that_fails_or_panics_holds_pages_back_until_it_works() {
         change(file, 0, 7);
         change(file, 1, 8);
 
-        expect_error(file.read(2), ErrorKind::Log, words);
-        expect_error(file.flush(), ErrorKind::Log, words);
-        expect_error(fixture.pool.resize(1), ErrorKind::Log, words);
-        expect_error(file.clone().close(), ErrorKind::Log, words);
+        expect_error(file.read(2), ErrorKind::WriteAhead, words);
+        expect_error(file.flush(), ErrorKind::WriteAhead, words);
+        expect_error(fixture.pool.resize(1), ErrorKind::WriteAhead, words);
+        expect_error(file.close(), ErrorKind::WriteAhead, words);
         assert_eq!(file.oldest_unflushed_lsn(), Some(7));
         assert!(is_zero(&fixture.on_disk()) && std::fs::read(&side).unwrap() == empty_side);
 

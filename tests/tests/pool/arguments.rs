@@ -142,7 +142,7 @@ fn a_read_only_file_is_never_changed() {
 #[test]
 fn a_closed_handle_never_sees_a_later_file() {
     let fixture = Fixture::new(4, 1);
-    fixture.file.clone().close().unwrap();
+    fixture.file.close().unwrap();
     let later = fixture
         .pool
         .open(fixture.path("data"), FileOptions::new())

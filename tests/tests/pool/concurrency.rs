@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::thread;
 
 use bufpool::policy::Policy;
-use bufpool::{File, FileOptions, Pool};
+use bufpool::{ErrorKind, File, FileOptions, Pool};
 use bufpool_tests::{Fixture, PAGE, engines, set_word, word};
 use fastrand::Rng;
 use futures::executor::block_on;
@@ -80,9 +80,7 @@ fn no_update_is_lost_under_eviction_and_checkpoints() {
                 FileOptions::new(),
                 pages,
             );
-            check_counters(&fixture, 800, |_| {
-                assert_eq!(fixture.pool.checkpoint().unwrap(), None)
-            });
+            check_counters(&fixture, 800, |_| fixture.pool.flush().unwrap());
         }
     }
 }
@@ -205,4 +203,31 @@ fn a_busy_page_starves_nobody() {
             done.store(true, SeqCst);
         });
     }
+}
+
+#[test]
+fn a_procession_of_readers_does_not_hold_off_a_truncation_or_a_close() {
+    let fixture = Fixture::new(16, 8);
+    let file = &fixture.file;
+    let started = Barrier::new(3);
+    thread::scope(|scope| {
+        for first in [0, 4] {
+            let started = &started;
+            scope.spawn(move || {
+                started.wait();
+                for page in (0..8).cycle().skip(first) {
+                    match file.read(page) {
+                        Ok(_held) => thread::sleep(std::time::Duration::from_millis(10)),
+                        Err(error) if error.kind() == ErrorKind::Closed => return,
+                        Err(error) => assert_eq!(error.kind(), ErrorKind::OutOfRange),
+                    }
+                }
+            });
+        }
+        started.wait();
+        file.discard(0..8).unwrap();
+        file.set_page_count(4).unwrap();
+        file.close().unwrap();
+    });
+    assert_eq!(fixture.on_disk().len(), 4 * PAGE);
 }

@@ -124,7 +124,7 @@ fn of_two_upgraders_one_learns_of_the_other() {
         let upgrade = |reader: bufpool::ReadGuard| {
             let (changed, mut writer) = match reader.upgrade().unwrap() {
                 Upgrade::Unchanged(writer) => (false, writer),
-                Upgrade::Changed(writer) => (true, writer),
+                Upgrade::MayHaveChanged(writer) => (true, writer),
             };
             writer[0] += 1;
             (changed, writer[0])
@@ -171,7 +171,7 @@ fn a_dropped_writer_future_lets_readers_in_again() {
 }
 
 #[test]
-fn leaked_guards_neither_hang_a_close_nor_lose_the_page() {
+fn leaked_guards_neither_hang_the_files_drop_nor_lose_the_page() {
     let Fixture { file, pool, folder } = Fixture::new(4, 4);
     let mut writer = file.write(0).unwrap();
     set_word(&mut writer, 9);
@@ -183,7 +183,7 @@ fn leaked_guards_neither_hang_a_close_nor_lose_the_page() {
         }
     };
     assert_eq!(refusal.kind(), ErrorKind::InvalidArgument);
-    file.close().unwrap();
+    drop(file);
 
     let file = pool
         .open(folder.path().join("data"), FileOptions::new())

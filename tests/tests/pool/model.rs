@@ -75,7 +75,7 @@ impl Modelled {
             1 => block_on(file.write_async(page)).unwrap(),
             2 => match file.read(page).unwrap().upgrade().unwrap() {
                 Upgrade::Unchanged(guard) => guard,
-                Upgrade::Changed(_) => panic!("nobody else writes"),
+                Upgrade::MayHaveChanged(_) => panic!("nobody else writes"),
             },
             _ => file.write(page).unwrap(),
         };
@@ -158,7 +158,7 @@ impl Modelled {
     }
 
     fn reopen(&mut self, pool: &Pool) {
-        self.file.clone().close().unwrap();
+        self.file.close().unwrap();
         assert!(std::fs::read(&self.path).unwrap() == self.bytes);
         self.file = pool.open(&self.path, self.options.clone()).unwrap();
     }

@@ -96,7 +96,7 @@ impl World<'_> {
         let outcome = match way {
             _ if overwrites => file.overwrite(page),
             2 => file.read(page).and_then(|guard| match guard.upgrade()? {
-                Upgrade::Unchanged(guard) | Upgrade::Changed(guard) => Ok(guard),
+                Upgrade::Unchanged(guard) | Upgrade::MayHaveChanged(guard) => Ok(guard),
             }),
             _ => file.write(page),
         };

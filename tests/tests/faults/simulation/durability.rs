@@ -55,9 +55,10 @@ impl World<'_> {
 
     pub fn checkpoint(&mut self) {
         self.trace(format_args!("checkpoint"));
-        match self.allow(self.pool.checkpoint()) {
+        match self.allow(self.pool.checkpoint(u64::MAX)) {
             Some(oldest) => {
-                assert_eq!(oldest, None);
+                // Only a file that is closed can still need the log.
+                assert!(oldest == u64::MAX || self.files.iter().any(|file| file.handle.is_none()));
                 self.note_checkpoint();
                 let index = self.random.usize(..self.files.len());
                 self.drop_futures(index);
@@ -125,7 +126,9 @@ impl World<'_> {
             "{index}: close, with a spare handle: {}",
             spare.is_some()
         ));
-        if self.allow(file.close()).is_some() {
+        let closed = file.close();
+        drop(file);
+        if self.allow(closed).is_some() {
             return self.note_flush(index);
         }
         self.note_failure_reported(index);

@@ -189,7 +189,7 @@ impl<'a> World<'a> {
             }
         }
         self.recover();
-        assert_eq!(self.pool.checkpoint().unwrap(), None);
+        self.pool.flush().unwrap();
         self.note_checkpoint();
         self.disk.power_cut();
         self.recover();
@@ -244,7 +244,9 @@ impl<'a> World<'a> {
                 self.was_cramped
             }
             (ErrorKind::Io, Some(io::ErrorKind::UnexpectedEof)) => self.model(index).lost_a_write,
-            (ErrorKind::Io | ErrorKind::Log, _) => self.failures() > self.failures_at_checkpoint,
+            (ErrorKind::Io | ErrorKind::WriteAhead, _) => {
+                self.failures() > self.failures_at_checkpoint
+            }
             (ErrorKind::Poisoned, _) => {
                 self.tally
                     .add("poisoned file", u64::from(!self.files[index].is_poisoned));
