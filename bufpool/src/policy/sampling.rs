@@ -2,7 +2,7 @@
 
 /// Smaller shadows rank the arms too noisily. A smaller pool is copied whole.
 const MIN_SHADOW_FRAMES: usize = 1024;
-/// Larger shadows choose no better.
+/// Bounds the shadows' memory, at about 2 MB.
 const MAX_SHADOW_FRAMES: usize = 4096;
 /// Between those bounds, one page in this many is sampled.
 const PAGES_PER_SAMPLE: usize = 32;

@@ -13,7 +13,6 @@ const WIDE: &str = "wide";
 const FULL_STAKE: f64 = 0.7;
 /// A forecast replaces only what it has seen to be of less use.
 const FORECAST_STAKE: f64 = 0.02;
-const DETECTOR_STAKE: f64 = 0.7;
 
 /// What moves an arm's tuning as the workload changes.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -38,8 +37,7 @@ impl Arm {
     /// switching back does not bring them back.
     pub fn stake(&self) -> f64 {
         match (self.steering, self.tuning.rule) {
-            (Steering::Detector, _) => DETECTOR_STAKE,
-            (_, Rule::Lenient | Rule::Recency) => FULL_STAKE,
+            (Steering::Detector, _) | (_, Rule::Lenient | Rule::Recency) => FULL_STAKE,
             (_, Rule::Forecast) => FORECAST_STAKE,
             (_, Rule::Strict) => 0.0,
         }
@@ -67,12 +65,19 @@ const fn arm(name: &'static str, window_share: f32, half_life: u32, rule: Rule) 
 
 /// The pool starts on the first, because it gives up least of what another arm would have kept.
 const ARMS: [Arm; 9] = [
+    // Loops, and most block traces.
     arm("strict", 0.003, 8, Rule::Strict),
+    // Stable popularity in a cache too small to see it quickly.
     arm("patient", 0.02, 64, Rule::Strict),
+    // A working set beside scans.
     arm("scan-proof", 0.003, 256, Rule::Strict).discounting_scans(),
+    // Popularity that drifts.
     arm("nimble", 0.05, 4, Rule::Strict),
+    // Bursts of reuse on top of stable popularity.
     arm(WIDE, 0.2, 16, Rule::Strict),
+    // Databases, and whatever has a reuse pattern of its own.
     arm("forecast", 0.01, 16, Rule::Forecast),
+    // Nearly LRU, for working sets that move faster than the forecast learns.
     arm("recency", 0.01, 8, Rule::Recency),
     arm("detector", 0.1, 8, Rule::Strict).steered_by(Steering::Detector),
     arm("climber", 0.01, 8, Rule::Strict).steered_by(Steering::Climber),

@@ -20,8 +20,8 @@ const MEMORY_TURNOVERS: f32 = 46.0;
 const FAMILY_WEIGHT: f32 = 2.0;
 /// The returns that a family must show before its record outweighs the first guess.
 const GUESS_WEIGHT: f32 = 4.0;
-/// Scales the first guess, which is that a page comes back in about its age plus a turnover. It is
-/// hopeful on purpose: ages not yet reached look good, so the start of a long loop is kept.
+/// The first guess is that a page comes back this many times in its age plus a turnover, and more
+/// in a higher family. Ages not yet reached thus look good, so the start of a long loop is kept.
 const HOPE: f32 = 2.0;
 
 #[inline]

@@ -2,7 +2,7 @@
 
 const NO_SLOT: u32 = u32::MAX;
 /// Draws that are enough while the last victim is still there to be beaten.
-const SAMPLES_WHILE_STANDING: usize = 1;
+const SAMPLES_WHILE_STANDING: usize = 2;
 
 /// Looks at a few slots picked at random, and again at the two worst of the last search. Most
 /// candidates lose their duel, so most searches only try to improve on a victim already found.
