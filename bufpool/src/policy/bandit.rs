@@ -8,7 +8,7 @@ const SCORE_HALF_LIFE: f64 = 16.0;
 /// The lead that a switch needs, in hits for each frame of a shadow.
 const SWITCH_PRICE: f64 = 0.02;
 /// The arms see the same accesses, so their differences are surer than separate posteriors say.
-const DRAW_SPREAD: f64 = 0.25;
+const DRAW_SPREAD: f64 = 0.1;
 
 /// An arm's recent record. Both figures are discounted, so that old accesses fade.
 ///

@@ -70,7 +70,7 @@ const ARMS: [Arm; 9] = [
     // Stable popularity in a cache too small to see it quickly.
     arm("patient", 0.02, 64, Rule::Strict),
     // A working set beside scans.
-    arm("scan-proof", 0.003, 256, Rule::Strict).discounting_scans(),
+    arm("scan-proof", 0.003, 64, Rule::Strict).discounting_scans(),
     // Popularity that drifts.
     arm("nimble", 0.05, 4, Rule::Strict),
     // Bursts of reuse on top of stable popularity.

@@ -2,6 +2,7 @@
 
 use super::arms::MAX_ARMS;
 use super::clock::Tick;
+use super::ghosts::SCANNED_HASTE;
 use super::record::Record;
 
 /// Room for the pages that the shadows hold, which overlap, and for about as much history as the
@@ -13,6 +14,8 @@ const WAYS: usize = 16;
 #[derive(Clone, Copy, Default)]
 pub(super) struct Page {
     pub stamp: Tick,
+    /// Known only from a scan, and so forgotten as soon as the pool would forget it.
+    pub scanned: bool,
     /// Bit n tells whether shadow n holds it.
     pub holders: u8,
     /// The first span of its age that the life table has not been told of.
@@ -61,8 +64,13 @@ impl Directory {
             } else {
                 now.wrapping_sub(pages[way].stamp)
             };
+            let haste = if pages[way].scanned || tags[way] == 0 {
+                SCANNED_HASTE
+            } else {
+                1
+            };
             stalest.max(if pages[way].holders == 0 {
-                (1 + usize::from(age)) * WAYS + way
+                (1 + usize::from(age) * haste) * WAYS + way
             } else {
                 0
             })

@@ -15,7 +15,7 @@ const MAX_COUNT: u32 = 0xff;
 /// Stands for the one use of a page known only from a scan. No true count is below one use.
 const SCANNED: u32 = 0;
 /// Such a ghost is forgotten this many times sooner, so that scans do not wipe out the others.
-const SCANNED_HASTE: usize = 16;
+pub(super) const SCANNED_HASTE: usize = 64;
 /// A ghost's stamp lacks this many low bits.
 const STAMP_SHIFT: u32 = 4;
 

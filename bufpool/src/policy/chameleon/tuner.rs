@@ -155,6 +155,7 @@ impl Tuner {
                 pages[slot].holders |= bit;
             }
         }
+        pages[slot].scanned = records[slot][0].is_scanned();
     }
 
     fn detect(&mut self, slot: usize, outcome: Outcome) {
