@@ -2,10 +2,12 @@
 //! leaves an image that the next run can use.
 
 use std::fs::{File, Permissions};
+use std::io;
+use std::os::fd::AsRawFd;
 use std::os::unix::fs::{FileExt, MetadataExt, PermissionsExt};
 use std::path::Path;
 
-use rustix::fs::statvfs;
+use rustix::fs::{AtFlags, CWD, OFlags, linkat, open, statvfs};
 
 use super::bulk;
 use super::label::{LABEL_BYTES, Label};
@@ -15,6 +17,8 @@ use crate::failure::{Context, Failure, Result};
 use crate::progress::Progress;
 use crate::report::bytes;
 
+/// What any new file gets, before the umask.
+const FILE_MODE: u32 = 0o666;
 const WRITE_BYTES: u64 = 4 << 20;
 /// The most work that a kill loses.
 const CHECKPOINT_BYTES: u64 = 128 << 20;
@@ -30,18 +34,32 @@ pub fn create(path: &Path, needed_bytes: u64) -> Result<()> {
         return Err(Failure::Usage(format!("there is no device {path}")));
     }
     check_space(path, directory, needed_bytes + LABEL_BYTES)?;
-    let file = tempfile::Builder::new()
-        .prefix(".replay")
-        .permissions(Permissions::from_mode(0o666))
-        .tempfile_in(directory)
-        .context("create", path)?;
     // The data starts as a hole, so that the first sector never holds a label.
     let label = Label {
         data_bytes: LABEL_BYTES,
         fresh_bytes: 0,
     };
-    label.write(file.as_file()).context("write", path)?;
-    file.persist_noclobber(path).context("create", path)?;
+    create_unnamed(path, label)
+        .or_else(|_| create_and_rename(path, label))
+        .context("create", path)
+}
+
+/// A kill leaves nothing behind, but it needs `/proc` and a file system with `O_TMPFILE`.
+fn create_unnamed(path: &Path, label: Label) -> io::Result<()> {
+    let flags = OFlags::TMPFILE | OFlags::WRONLY | OFlags::CLOEXEC;
+    let file = File::from(open(directory_of(path), flags, FILE_MODE.into())?);
+    label.write(&file)?;
+    let unnamed = format!("/proc/self/fd/{}", file.as_raw_fd());
+    Ok(linkat(CWD, unnamed, CWD, path, AtFlags::SYMLINK_FOLLOW)?)
+}
+
+fn create_and_rename(path: &Path, label: Label) -> io::Result<()> {
+    let file = tempfile::Builder::new()
+        .prefix(".replay")
+        .permissions(Permissions::from_mode(FILE_MODE))
+        .tempfile_in(directory_of(path))?;
+    label.write(file.as_file())?;
+    file.persist_noclobber(path)?;
     Ok(())
 }
 
@@ -115,4 +133,25 @@ fn check_space(image: &Path, neighbour: &Path, needed_bytes: u64) -> Result<()> 
         bytes(needed_bytes),
         bytes(free_bytes),
     )))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_fallback_makes_a_labelled_file_and_replaces_none() {
+        let directory = tempfile::tempdir().unwrap();
+        let path = directory.path().join("image");
+        let label = |data_bytes| Label {
+            data_bytes,
+            fresh_bytes: 0,
+        };
+        create_and_rename(&path, label(4096)).unwrap();
+        assert!(create_and_rename(&path, label(8192)).is_err());
+        assert!(create_unnamed(&path, label(8192)).is_err());
+        let found = Label::read(&File::open(&path).unwrap()).unwrap();
+        assert_eq!(found, Some(label(4096)));
+        assert_eq!(directory.path().read_dir().unwrap().count(), 1);
+    }
 }
