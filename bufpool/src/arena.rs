@@ -14,10 +14,15 @@ const BASE_ALIGN_BYTES: usize = 64 << 10;
 /// Equal slots in one mapping, zero at first. It hands out pointers; latches say who may use them.
 pub(crate) struct Arena {
     map: MmapRaw,
-    start_offset: usize,
+    start: NonNull<u8>,
     slot_bytes: usize,
     slots: usize,
 }
+
+// SAFETY: `start` points into `map`, which is `Send`.
+unsafe impl Send for Arena {}
+// SAFETY: a shared arena only hands out pointers.
+unsafe impl Sync for Arena {}
 
 impl Arena {
     pub fn new(slots: usize, slot_bytes: usize) -> Result<Self> {
@@ -47,9 +52,13 @@ impl Arena {
         if huge {
             let _ = map.advise(Advice::HugePage);
         }
-        let address = map.as_ptr().addr();
+        let base = map.as_mut_ptr();
+        // SAFETY: the mapping has `align` bytes to spare, and its address is not null.
+        let start = unsafe {
+            NonNull::new_unchecked(base.add(base.addr().next_multiple_of(align) - base.addr()))
+        };
         Ok(Self {
-            start_offset: address.next_multiple_of(align) - address,
+            start,
             map,
             slot_bytes,
             slots,
@@ -59,27 +68,23 @@ impl Arena {
     #[inline]
     pub fn slot(&self, index: usize) -> NonNull<u8> {
         assert!(index < self.slots);
-        // SAFETY: the slot lies inside the mapping, whose address is not null.
-        unsafe {
-            NonNull::new_unchecked(
-                self.map
-                    .as_mut_ptr()
-                    .add(self.start_offset + index * self.slot_bytes),
-            )
-        }
+        // SAFETY: just checked.
+        unsafe { self.slot_unchecked(index) }
+    }
+
+    /// # Safety
+    /// The arena must have that slot.
+    #[inline(always)]
+    pub unsafe fn slot_unchecked(&self, index: usize) -> NonNull<u8> {
+        debug_assert!(index < self.slots);
+        // SAFETY: the slot lies inside the mapping.
+        unsafe { self.start.add(index * self.slot_bytes) }
     }
 
     /// Starts to bring a slot's first line into the processor's cache, while its latch is taken.
-    #[inline]
+    #[inline(always)]
     pub fn prefetch(&self, index: usize) {
-        #[cfg(target_arch = "x86_64")]
-        // SAFETY: a prefetch neither faults nor changes memory.
-        unsafe {
-            use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
-            _mm_prefetch::<_MM_HINT_T0>(self.slot(index).as_ptr().cast());
-        }
-        #[cfg(not(target_arch = "x86_64"))]
-        let _ = index;
+        prefetch(self.start.as_ptr().wrapping_add(index * self.slot_bytes));
     }
 
     pub fn segment(&self, first: usize, slots: usize) -> Segment {
@@ -103,8 +108,8 @@ impl Arena {
     /// # Safety
     /// No reference to those slots, and no I/O or buffer registration on them, may exist.
     pub unsafe fn release_from(&self, first: usize) -> Result<()> {
-        let offset =
-            self.start_offset + (first * self.slot_bytes).next_multiple_of(BASE_ALIGN_BYTES);
+        let start_offset = self.start.addr().get() - self.map.as_ptr().addr();
+        let offset = start_offset + (first * self.slot_bytes).next_multiple_of(BASE_ALIGN_BYTES);
         if offset >= self.map.len() {
             return Ok(());
         }
@@ -116,6 +121,19 @@ impl Arena {
         }
         .map_err(|cause| Error::io("cannot return memory to the system", cause))
     }
+}
+
+/// Starts to bring an address into the processor's cache.
+#[inline(always)]
+pub(crate) fn prefetch<T>(address: *const T) {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: a prefetch neither faults nor changes memory.
+    unsafe {
+        use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
+        _mm_prefetch::<_MM_HINT_T0>(address.cast());
+    }
+    #[cfg(not(target_arch = "x86_64"))]
+    let _ = address;
 }
 
 /// Allocates a table that may be too large for the machine, without aborting.

@@ -56,6 +56,11 @@ impl<'a> ReadGuard<'a> {
         Self { file, frame }
     }
 
+    /// Hands the latch back to the caller.
+    pub(crate) fn into_frame(self) -> FrameId {
+        ManuallyDrop::new(self).frame
+    }
+
     /// The page's number.
     pub fn page(&self) -> u64 {
         self.file.shared.frames[self.frame].key().page()
@@ -176,7 +181,7 @@ impl<'a> WriteGuard<'a> {
 }
 
 impl Drop for ReadGuard<'_> {
-    #[inline]
+    #[inline(always)]
     fn drop(&mut self) {
         self.file.shared.frames.release_shared(self.frame);
     }
@@ -192,7 +197,7 @@ impl Drop for WriteGuard<'_> {
 impl Deref for ReadGuard<'_> {
     type Target = [u8];
 
-    #[inline]
+    #[inline(always)]
     fn deref(&self) -> &[u8] {
         // SAFETY: the latch keeps writers out, and the borrowed file keeps the arena mapped.
         unsafe { self.file.bytes_of(self.frame).as_ref() }
@@ -202,7 +207,7 @@ impl Deref for ReadGuard<'_> {
 impl Deref for WriteGuard<'_> {
     type Target = [u8];
 
-    #[inline]
+    #[inline(always)]
     fn deref(&self) -> &[u8] {
         // SAFETY: the latch keeps everyone else out, and the borrowed file keeps the arena mapped.
         unsafe { self.file.bytes_of(self.frame).as_ref() }

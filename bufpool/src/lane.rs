@@ -33,6 +33,14 @@ impl Lane {
         }
     }
 
+    /// The current lane, if this thread has one to itself already.
+    #[inline(always)]
+    pub fn if_private() -> Option<Self> {
+        Some(CURRENT.get())
+            .filter(|&index| index < SHARED.0)
+            .map(Self)
+    }
+
     #[cold]
     fn assign() -> Self {
         let lane = LEASE.try_with(|lease| lease.0).unwrap_or(SHARED);

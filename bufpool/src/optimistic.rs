@@ -6,8 +6,9 @@ use std::ptr::NonNull;
 
 use crate::error::Result;
 use crate::file::File;
-use crate::frame::Standing;
+use crate::frame::State;
 use crate::frame::state::{EXCLUSIVE, UNTRACKED};
+use crate::ids::{FrameId, PageKey};
 use crate::sync::{Ordering::Acquire, fence};
 
 /// A page that a writer may be changing. Values are copied out of it, and may be torn.
@@ -66,7 +67,7 @@ impl File {
     /// memory.
     ///
     /// If a writer came meanwhile, or the page is not resident, the result is dropped and `read`
-    /// runs once more under a read guard. So `read` must cope with nonsense: it should have no
+    /// runs again, in the end under a read guard. So `read` must cope with nonsense: it should have no
     /// side effects, not panic, and always end.
     ///
     /// ```
@@ -80,31 +81,57 @@ impl File {
     /// assert_eq!(child, Some(42));
     /// # Ok(()) }
     /// ```
-    #[inline]
+    #[inline(always)]
     pub fn read_optimistic<T>(
         &self,
         page: u64,
         mut read: impl FnMut(&PageView<'_>) -> T,
     ) -> Result<T> {
-        if let Some((key, frame, before)) = self.look_up(page)
-            && !before.has(EXCLUSIVE | UNTRACKED)
+        match self
+            .glance(page)
+            .and_then(|found| self.read_unlatched(found, &mut read))
         {
-            let value = read(&PageView {
-                bytes: self.bytes_of(frame),
-                mapping: PhantomData,
-            });
-            fence(Acquire);
-            let after = self.shared.frames[frame].state();
-            if after.version() == before.version() && !after.has(EXCLUSIVE) {
-                self.note_use(frame, key, Standing::Tracked, false);
-                return Ok(value);
-            }
+            Some(value) => Ok(value),
+            None => self.read_optimistic_slowly(page, read),
         }
-        self.read_latched(page, read)
+    }
+
+    #[inline(always)]
+    fn read_unlatched<T>(
+        &self,
+        (key, frame, before): (PageKey, FrameId, State),
+        read: impl FnOnce(&PageView<'_>) -> T,
+    ) -> Option<T> {
+        if before.has(EXCLUSIVE | UNTRACKED) {
+            return None;
+        }
+        let descriptor = &self.shared.frames[frame];
+        // SAFETY: the frame has a descriptor.
+        let value = read(&PageView {
+            bytes: unsafe { self.bytes_of(frame) },
+            mapping: PhantomData,
+        });
+        fence(Acquire);
+        if descriptor.state().has_been_written_since(before) {
+            return None;
+        }
+        self.note_hit(frame, key);
+        Some(value)
     }
 
     #[cold]
-    fn read_latched<T>(&self, page: u64, mut read: impl FnMut(&PageView<'_>) -> T) -> Result<T> {
+    #[inline(never)]
+    fn read_optimistic_slowly<T>(
+        &self,
+        page: u64,
+        mut read: impl FnMut(&PageView<'_>) -> T,
+    ) -> Result<T> {
+        if let Some(value) = self
+            .look_up(page)
+            .and_then(|found| self.read_unlatched(found, &mut read))
+        {
+            return Ok(value);
+        }
         let guard = self.read(page)?;
         Ok(read(&PageView {
             bytes: NonNull::from(&*guard),

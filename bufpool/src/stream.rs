@@ -94,12 +94,7 @@ impl<'a, I: Iterator<Item = u64>> PageStream<'a, I> {
 
     /// The async form of `next`. If the future is dropped, the stream has not moved.
     pub async fn next_async(&mut self) -> Option<Result<ReadGuard<'a>>> {
-        let (file, (page, mid_stream)) = (self.file, self.front()?);
-        let intent = if mid_stream {
-            Intent::ReadMidStream
-        } else {
-            Intent::Read
-        };
+        let (file, (page, intent)) = (self.file, self.front()?);
         let guard = match file.read_hit(page) {
             Some(guard) => Ok(guard),
             None => match Acquisition::new(file, page, intent) {
@@ -111,12 +106,16 @@ impl<'a, I: Iterator<Item = u64>> PageStream<'a, I> {
         Some(guard)
     }
 
-    /// The next page, and whether more are known to follow it.
-    fn front(&mut self) -> Option<(u64, bool)> {
+    fn front(&mut self) -> Option<(u64, Intent)> {
         self.top_up();
+        let more_follow = self.ahead.len() > 1 || self.pages.size_hint().0 > 0;
         Some((
             self.ahead.front()?.page,
-            self.ahead.len() > 1 || self.pages.size_hint().0 > 0,
+            if more_follow {
+                Intent::ReadMidStream
+            } else {
+                Intent::Read
+            },
         ))
     }
 
@@ -207,11 +206,8 @@ impl<'a, I: Iterator<Item = u64>> Iterator for PageStream<'a, I> {
     type Item = Result<ReadGuard<'a>>;
 
     fn next(&mut self) -> Option<Self::Item> {
-        let (page, mid_stream) = self.front()?;
-        let guard = self
-            .file
-            .read_hit(page)
-            .map_or_else(|| self.file.read_slowly(page, mid_stream), Ok);
+        let (page, intent) = self.front()?;
+        let guard = self.file.read_for(page, intent);
         self.pop_front(guard.is_ok());
         Some(guard)
     }

@@ -13,12 +13,9 @@ use crate::stats::Counter;
 
 impl File {
     /// Shared access to a page, read from the device if it is not resident.
-    #[inline]
+    #[inline(always)]
     pub fn read(&self, page: u64) -> Result<ReadGuard<'_>> {
-        match self.read_hit(page) {
-            Some(guard) => Ok(guard),
-            None => self.read_slowly(page, false),
-        }
+        self.read_for(page, Intent::Read)
     }
 
     /// Exclusive access to a page, read from the device if it is not resident.
@@ -108,21 +105,55 @@ impl File {
     pub(crate) fn look_up(&self, page: u64) -> Option<(PageKey, FrameId, State)> {
         let (shared, key) = (&*self.shared, self.key(page)?);
         let (frame, state) = shared.table.hint(&shared.frames, key)?;
-        shared.arena.prefetch(frame.index());
         Some((key, frame, state))
+    }
+
+    /// Like `look_up`, but only at the head of the page's chain. A hit waits mostly for memory, and
+    /// the fewer its instructions, the more hits the processor overlaps. So this much is inlined.
+    #[inline(always)]
+    pub(crate) fn glance(&self, page: u64) -> Option<(PageKey, FrameId, State)> {
+        let (shared, key) = (&*self.shared, self.key(page)?);
+        let frame = shared.table.first_candidate(key);
+        let descriptor = shared.frames.get(frame)?;
+        shared.arena.prefetch(frame.index());
+        Some((key, frame, descriptor.state_if_holding(key)?))
+    }
+
+    #[inline(always)]
+    pub(crate) fn read_for(&self, page: u64, intent: Intent) -> Result<ReadGuard<'_>> {
+        let frame = match self.glance(page).and_then(|found| self.add_reader(found)) {
+            Some(frame) => frame,
+            None => self.add_reader_slowly(page, intent)?,
+        };
+        // SAFETY: both ways add a reader.
+        Ok(unsafe { ReadGuard::new(self, frame) })
     }
 
     #[inline]
     pub(crate) fn read_hit(&self, page: u64) -> Option<ReadGuard<'_>> {
-        let (key, frame, state) = self.look_up(page)?;
+        let frame = self.add_reader(self.look_up(page)?)?;
+        // SAFETY: a reader was added.
+        Some(unsafe { ReadGuard::new(self, frame) })
+    }
+
+    #[inline(always)]
+    fn add_reader(&self, (key, frame, state): (PageKey, FrameId, State)) -> Option<FrameId> {
         if state.has(EXCLUSIVE | WRITER_WAITING | CROWDED | UNTRACKED)
             || !self.shared.frames[frame].replace(state, state.with_reader())
         {
             return None;
         }
-        self.note_use(frame, key, Standing::Tracked, false);
-        // SAFETY: the exchange added a reader.
-        Some(unsafe { ReadGuard::new(self, frame) })
+        self.note_hit(frame, key);
+        Some(frame)
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn add_reader_slowly(&self, page: u64, intent: Intent) -> Result<FrameId> {
+        if let Some(frame) = self.look_up(page).and_then(|found| self.add_reader(found)) {
+            return Ok(frame);
+        }
+        Ok(ReadGuard::from(Acquisition::new(self, page, intent)?.block()?).into_frame())
     }
 
     #[inline]
@@ -133,20 +164,9 @@ impl File {
         {
             return None;
         }
-        self.note_use(frame, key, Standing::Tracked, false);
+        self.note_hit(frame, key);
         // SAFETY: the exchange took the exclusive latch.
         Some(unsafe { WriteGuard::new(self, frame) })
-    }
-
-    /// A stream with more pages to come does its own looking ahead.
-    #[inline(never)]
-    pub(crate) fn read_slowly(&self, page: u64, mid_stream: bool) -> Result<ReadGuard<'_>> {
-        let intent = if mid_stream {
-            Intent::ReadMidStream
-        } else {
-            Intent::Read
-        };
-        Ok(Acquisition::new(self, page, intent)?.block()?.into())
     }
 
     #[inline(never)]
@@ -200,7 +220,6 @@ impl File {
     }
 
     /// Counts an access and tells the policy. `standing` is what the frame's was before it.
-    #[inline]
     pub(crate) fn note_use(
         &self,
         frame: FrameId,
@@ -208,12 +227,27 @@ impl File {
         standing: Standing,
         read_ahead: bool,
     ) {
-        let access = self.access(key);
         if standing == Standing::Tracked {
-            self.shared.counters.add_in(access.lane, Counter::Hits, 1);
-            self.shared.policy.hit(frame, access);
+            self.note_hit(frame, key);
         } else {
-            self.adopt(frame, access, standing, read_ahead);
+            self.adopt(frame, self.access(key), standing, read_ahead);
         }
+    }
+
+    #[inline(always)]
+    pub(crate) fn note_hit(&self, frame: FrameId, key: PageKey) {
+        match Lane::if_private() {
+            Some(lane) if self.shared.policy.would_ignore_hit(frame, self.hint) => {
+                self.shared.counters.add_in(lane, Counter::Hits, 1);
+            }
+            _ => self.note_hit_fully(frame, key),
+        }
+    }
+
+    #[inline(never)]
+    fn note_hit_fully(&self, frame: FrameId, key: PageKey) {
+        let access = self.access(key);
+        self.shared.counters.add_in(access.lane, Counter::Hits, 1);
+        self.shared.policy.hit(frame, access);
     }
 }

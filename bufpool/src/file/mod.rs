@@ -139,9 +139,15 @@ impl File {
         &self.owner.file
     }
 
-    #[inline]
-    pub(crate) fn bytes_of(&self, frame: FrameId) -> NonNull<[u8]> {
-        NonNull::slice_from_raw_parts(self.shared.arena.slot(frame.index()), self.page_len)
+    /// # Safety
+    /// `frame` must be one of this pool's.
+    #[inline(always)]
+    pub(crate) unsafe fn bytes_of(&self, frame: FrameId) -> NonNull<[u8]> {
+        // SAFETY: the arena has a slot for each frame.
+        NonNull::slice_from_raw_parts(
+            unsafe { self.shared.arena.slot_unchecked(frame.index()) },
+            self.page_len,
+        )
     }
 }
 

@@ -132,7 +132,7 @@ impl Frames {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn release_shared(&self, frame: FrameId) {
         let before = State(self[frame].state.fetch_sub(1, Release));
         if before.has(PARKED) && before.readers() == 1 {

@@ -111,6 +111,12 @@ impl State {
         (self.0 >> VERSION_SHIFT) as u32
     }
 
+    /// Whether the exclusive latch has been taken since `earlier`, when it was not held.
+    #[inline]
+    pub fn has_been_written_since(self, earlier: Self) -> bool {
+        (self.0 ^ earlier.0) & (EXCLUSIVE | u64::MAX << VERSION_SHIFT) != 0
+    }
+
     /// The state after the exclusive latch is released.
     #[inline]
     pub fn unlatched(self) -> Self {

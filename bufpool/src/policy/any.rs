@@ -3,7 +3,7 @@
 use super::baselines::Locked;
 use super::chameleon::Chameleon;
 use super::description::Kind;
-use super::{Access, Claim, Policy, PolicyError, PolicyStats, Replacer};
+use super::{Access, Claim, Hint, Policy, PolicyError, PolicyStats, Replacer};
 use crate::ids::FrameId;
 
 /// Leaves the policies room to number their ghosts beside the frames in 32 bits.
@@ -48,6 +48,12 @@ impl AnyReplacer {
             )));
         }
         Ok(Self::build(policy, frames, max_frames))
+    }
+
+    /// Whether `hit` would have nothing to do, which spares the pool the call.
+    #[inline(always)]
+    pub fn would_ignore_hit(&self, frame: FrameId, hint: Hint) -> bool {
+        matches!(self, Self::Chameleon(policy) if policy.would_ignore_hit(frame, hint))
     }
 
     pub(super) fn build(policy: &Policy, frames: usize, max_frames: usize) -> Self {

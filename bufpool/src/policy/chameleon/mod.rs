@@ -119,6 +119,12 @@ impl Chameleon {
         &self.shards[frame.index() & (self.shards.len() - 1)]
     }
 
+    /// A page's uses within a tick count as one.
+    #[inline(always)]
+    pub(super) fn would_ignore_hit(&self, frame: FrameId, hint: Hint) -> bool {
+        hint != Hint::Keep && self.records.get(frame).stamp() == self.clock.now()
+    }
+
     #[inline(never)]
     fn count_hit(&self, frame: FrameId, access: Access) {
         let (old, now) = (self.records.get(frame), self.clock.now());
@@ -169,7 +175,7 @@ impl Chameleon {
 impl Replacer for Chameleon {
     #[inline]
     fn hit(&self, frame: FrameId, access: Access) {
-        if self.records.get(frame).stamp() != self.clock.now() || access.hint == Hint::Keep {
+        if !self.would_ignore_hit(frame, access.hint) {
             self.count_hit(frame, access);
         }
     }
