@@ -87,13 +87,15 @@ impl File {
         page: u64,
         mut read: impl FnMut(&PageView<'_>) -> T,
     ) -> Result<T> {
-        match self
+        // The slow way's `Result` is taken apart, or the fast way would go through its memory too.
+        let value = match self
             .glance(page)
             .and_then(|found| self.read_unlatched(found, &mut read))
         {
-            Some(value) => Ok(value),
-            None => self.read_optimistic_slowly(page, read),
-        }
+            Some(value) => value,
+            None => self.read_optimistic_slowly(page, read)?,
+        };
+        Ok(value)
     }
 
     #[inline(always)]
