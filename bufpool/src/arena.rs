@@ -81,12 +81,6 @@ impl Arena {
         unsafe { self.start.add(index * self.slot_bytes) }
     }
 
-    /// Starts to bring a slot's first line into the processor's cache, while its latch is taken.
-    #[inline(always)]
-    pub fn prefetch(&self, index: usize) {
-        prefetch(self.start.as_ptr().wrapping_add(index * self.slot_bytes));
-    }
-
     pub fn segment(&self, first: usize, slots: usize) -> Segment {
         assert!(first + slots <= self.slots);
         Segment {

@@ -1,11 +1,13 @@
 //! A pool's settings.
 
+use std::time::Duration;
+
 use blockdev::{Engine, EngineKind};
 
 use crate::arena::Arena;
 use crate::error::{Error, Result};
 use crate::frame::Frames;
-use crate::miss::{ReadAhead, Spares};
+use crate::miss::{Polling, ReadAhead, Spares};
 use crate::policy::{AnyReplacer, Policy};
 use crate::pool::Pool;
 use crate::shared::Shared;
@@ -15,6 +17,8 @@ use crate::table::PageTable;
 use crate::writeback::{DirtySet, Laundry, LsnTable, Staging, Writer};
 
 const DEFAULT_MEMORY_BYTES: usize = 64 << 20;
+/// Covers nearly every read from a local solid-state disk, even behind a deep queue.
+const DEFAULT_POLL_FOR: Duration = Duration::from_micros(500);
 const PAGE_SIZES: std::ops::RangeInclusive<usize> = 512..=65_536;
 /// Frame numbers are 32 bits, with room for markers.
 const MOST_FRAMES: usize = 1 << 31;
@@ -35,6 +39,7 @@ pub struct PoolBuilder {
     policy: Policy,
     engine: Option<EngineKind>,
     read_ahead: bool,
+    poll_for: Duration,
     background_writer: bool,
     register_buffers: bool,
     #[cfg(feature = "sim")]
@@ -50,6 +55,7 @@ impl PoolBuilder {
             policy: Policy::default(),
             engine: None,
             read_ahead: true,
+            poll_for: DEFAULT_POLL_FOR,
             background_writer: true,
             register_buffers: true,
             #[cfg(feature = "sim")]
@@ -112,6 +118,17 @@ impl PoolBuilder {
         }
     }
 
+    /// How long a thread or task may poll io_uring for its read before it sleeps; 500 µs by default.
+    ///
+    /// Polling spends processor time to shorten a miss. It stops by itself while reads take longer
+    /// than this, or more threads wait than there are cores. Zero turns it off.
+    pub fn poll_for(self, limit: Duration) -> Self {
+        Self {
+            poll_for: limit,
+            ..self
+        }
+    }
+
     /// Whether a thread writes dirty victims out before their frames are needed. On by default.
     /// When off, a blocking miss does that itself, and only an async one starts the thread.
     pub fn background_writer(self, on: bool) -> Self {
@@ -149,8 +166,10 @@ impl PoolBuilder {
             Arena::new
         };
         let arena = map(max_frames, self.page_size)?;
+        let engine = self.start_engine()?;
         let shared = Shared {
-            engine: self.start_engine()?,
+            polling: Polling::new(self.poll_for, engine.kind()),
+            engine,
             page_size: self.page_size,
             frame_count: AtomicUsize::new(frames),
             arena,

@@ -3,12 +3,26 @@
 use std::fmt;
 use std::mem::ManuallyDrop;
 use std::ops::{Deref, DerefMut};
+use std::ptr::NonNull;
 
 use crate::error::Result;
 use crate::file::File;
 use crate::frame::state::{COPYING, DIRTY, EXCLUSIVE};
-use crate::frame::{Standing, State, order_latch_before_changes};
+use crate::frame::{Frame, Standing, State, order_latch_before_changes};
 use crate::ids::FrameId;
+
+/// A frame with its addresses worked out, so that a hit does that once.
+#[derive(Clone, Copy)]
+pub(crate) struct Slot<'a> {
+    pub id: FrameId,
+    pub frame: &'a Frame,
+    pub bytes: NonNull<[u8]>,
+}
+
+// SAFETY: `bytes` is used only as the frame's latch allows, from whichever thread.
+unsafe impl Send for Slot<'_> {}
+// SAFETY: as for `Send`.
+unsafe impl Sync for Slot<'_> {}
 
 /// Shared access to a page, which stays in memory and unchanged until the guard is dropped.
 ///
@@ -17,7 +31,7 @@ use crate::ids::FrameId;
 #[must_use]
 pub struct ReadGuard<'a> {
     file: &'a File,
-    frame: FrameId,
+    slot: Slot<'a>,
 }
 
 /// Exclusive access to a page. Mutable use marks the page dirty.
@@ -26,7 +40,7 @@ pub struct ReadGuard<'a> {
 #[must_use]
 pub struct WriteGuard<'a> {
     file: &'a File,
-    frame: FrameId,
+    slot: Slot<'a>,
     modified: bool,
 }
 
@@ -50,27 +64,27 @@ impl<'a> Upgrade<'a> {
 
 impl<'a> ReadGuard<'a> {
     /// # Safety
-    /// The caller has added a reader to `frame`, a frame of `file`'s pool, and hands it over.
+    /// The caller has added a reader to `slot`, which is `file`'s, and hands it over.
     #[inline]
-    pub(crate) unsafe fn new(file: &'a File, frame: FrameId) -> Self {
-        Self { file, frame }
+    pub(crate) unsafe fn new(file: &'a File, slot: Slot<'a>) -> Self {
+        Self { file, slot }
     }
 
     /// Hands the latch back to the caller.
     pub(crate) fn into_frame(self) -> FrameId {
-        ManuallyDrop::new(self).frame
+        ManuallyDrop::new(self).slot.id
     }
 
     /// The page's number.
     pub fn page(&self) -> u64 {
-        self.file.shared.frames[self.frame].key().page()
+        self.slot.frame.key().page()
     }
 
     /// Becomes a write guard without letting go, if this is the page's only guard and the file
     /// can be written. Otherwise gives the read guard back.
     pub fn try_upgrade(self) -> Result<WriteGuard<'a>, Self> {
-        let (file, id) = (self.file, self.frame);
-        let frame = &file.shared.frames[id];
+        let (file, slot) = (self.file, self.slot);
+        let Slot { id, frame, .. } = slot;
         loop {
             let state = frame.state();
             if state.readers() != 1 || file.open().check_writable().is_err() {
@@ -88,7 +102,7 @@ impl<'a> ReadGuard<'a> {
             if frame.replace(state, latched) {
                 std::mem::forget(self);
                 // SAFETY: the read latch has just become the exclusive one.
-                let mut guard = unsafe { WriteGuard::new(file, id) };
+                let mut guard = unsafe { WriteGuard::new(file, slot) };
                 // A guard from `read_if_resident` may be on a page that the policy has yet to see.
                 if state.standing() != Standing::Tracked {
                     file.note_use(id, frame.key(), state.standing(), false);
@@ -108,11 +122,11 @@ impl<'a> ReadGuard<'a> {
             Ok(guard) => return Ok(Upgrade::Unchanged(guard)),
             Err(this) => this,
         };
-        let (file, frame, page) = (this.file, this.frame, this.page());
+        let (file, frame, page) = (this.file, this.slot.id, this.page());
         let version = file.shared.frames[frame].state().version();
         drop(this);
         let guard = file.write(page)?;
-        if guard.frame == frame && file.shared.frames[frame].state().version() == version {
+        if guard.slot.id == frame && file.shared.frames[frame].state().version() == version {
             Ok(Upgrade::Unchanged(guard))
         } else {
             Ok(Upgrade::MayHaveChanged(guard))
@@ -122,20 +136,20 @@ impl<'a> ReadGuard<'a> {
 
 impl<'a> WriteGuard<'a> {
     /// # Safety
-    /// The caller holds the exclusive latch on `frame`, a frame of `file`'s pool, and hands it over.
+    /// The caller holds the exclusive latch on `slot`, which is `file`'s, and hands it over.
     #[inline]
-    pub(crate) unsafe fn new(file: &'a File, frame: FrameId) -> Self {
+    pub(crate) unsafe fn new(file: &'a File, slot: Slot<'a>) -> Self {
         order_latch_before_changes();
         Self {
             file,
-            frame,
+            slot,
             modified: false,
         }
     }
 
     /// The page's number.
     pub fn page(&self) -> u64 {
-        self.file.shared.frames[self.frame].key().page()
+        self.slot.frame.key().page()
     }
 
     /// Records that log record `lsn` describes a change made under this guard. The page will not
@@ -143,9 +157,9 @@ impl<'a> WriteGuard<'a> {
     pub fn set_lsn(&mut self, lsn: u64) {
         let shared = &self.file.shared;
         self.modified = true;
-        shared.lsns.record(&shared.frames, self.frame, lsn);
+        shared.lsns.record(&shared.frames, self.slot.id, lsn);
         // Now rather than at release, so that the oldest number takes this one into account.
-        shared.dirty.insert(self.frame);
+        shared.dirty.insert(self.slot.id);
     }
 
     /// Becomes a read guard, with no writer coming between.
@@ -153,7 +167,7 @@ impl<'a> WriteGuard<'a> {
         let this = ManuallyDrop::new(self);
         this.release(State::with_reader);
         // SAFETY: the release added a reader.
-        unsafe { ReadGuard::new(this.file, this.frame) }
+        unsafe { ReadGuard::new(this.file, this.slot) }
     }
 
     #[inline]
@@ -171,19 +185,22 @@ impl<'a> WriteGuard<'a> {
     fn release(&self, then: impl Fn(State) -> State) {
         let shared = &self.file.shared;
         let dirty = if self.modified { DIRTY } else { 0 };
-        if self.modified && !shared.frames[self.frame].state().has(DIRTY) {
-            shared.dirty.insert(self.frame);
+        if self.modified && !self.slot.frame.state().has(DIRTY) {
+            shared.dirty.insert(self.slot.id);
         }
         shared
             .frames
-            .release(self.frame, |state| then(state.unlatched().with(dirty)));
+            .release(self.slot.id, |state| then(state.unlatched().with(dirty)));
     }
 }
 
 impl Drop for ReadGuard<'_> {
     #[inline(always)]
     fn drop(&mut self) {
-        self.file.shared.frames.release_shared(self.frame);
+        self.file
+            .shared
+            .frames
+            .release_shared(self.slot.id, self.slot.frame);
     }
 }
 
@@ -200,7 +217,7 @@ impl Deref for ReadGuard<'_> {
     #[inline(always)]
     fn deref(&self) -> &[u8] {
         // SAFETY: the latch keeps writers out, and the borrowed file keeps the arena mapped.
-        unsafe { self.file.bytes_of(self.frame).as_ref() }
+        unsafe { self.slot.bytes.as_ref() }
     }
 }
 
@@ -210,7 +227,7 @@ impl Deref for WriteGuard<'_> {
     #[inline(always)]
     fn deref(&self) -> &[u8] {
         // SAFETY: the latch keeps everyone else out, and the borrowed file keeps the arena mapped.
-        unsafe { self.file.bytes_of(self.frame).as_ref() }
+        unsafe { self.slot.bytes.as_ref() }
     }
 }
 
@@ -219,7 +236,7 @@ impl DerefMut for WriteGuard<'_> {
     fn deref_mut(&mut self) -> &mut [u8] {
         self.modified = true;
         // SAFETY: as for `deref`, and `&mut self` rules out another borrow through this guard.
-        unsafe { self.file.bytes_of(self.frame).as_mut() }
+        unsafe { self.slot.bytes.as_mut() }
     }
 }
 

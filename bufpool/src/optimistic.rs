@@ -5,10 +5,10 @@ use std::marker::PhantomData;
 use std::ptr::NonNull;
 
 use crate::error::Result;
-use crate::file::File;
-use crate::frame::State;
+use crate::file::{File, Found};
+
 use crate::frame::state::{EXCLUSIVE, UNTRACKED};
-use crate::ids::{FrameId, PageKey};
+
 use crate::sync::{Ordering::Acquire, fence};
 
 /// A page that a writer may be changing. Values are copied out of it, and may be torn.
@@ -101,23 +101,21 @@ impl File {
     #[inline(always)]
     fn read_unlatched<T>(
         &self,
-        (key, frame, before): (PageKey, FrameId, State),
+        Found { key, slot, state }: Found<'_>,
         read: impl FnOnce(&PageView<'_>) -> T,
     ) -> Option<T> {
-        if before.has(EXCLUSIVE | UNTRACKED) {
+        if state.has(EXCLUSIVE | UNTRACKED) {
             return None;
         }
-        let descriptor = &self.shared.frames[frame];
-        // SAFETY: the frame has a descriptor.
         let value = read(&PageView {
-            bytes: unsafe { self.bytes_of(frame) },
+            bytes: slot.bytes,
             mapping: PhantomData,
         });
         fence(Acquire);
-        if descriptor.state().has_been_written_since(before) {
+        if slot.frame.state().has_been_written_since(state) {
             return None;
         }
-        self.note_hit(frame, key);
+        self.note_hit(slot.id, key);
         Some(value)
     }
 

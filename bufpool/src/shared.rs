@@ -8,7 +8,7 @@ use crate::file::Registry;
 use crate::frame::state::{LOADING, PARKED};
 use crate::frame::{Frames, State};
 use crate::ids::{FrameId, PageKey};
-use crate::miss::{ReadAhead, Spares};
+use crate::miss::{Polling, ReadAhead, Spares};
 use crate::policy::AnyReplacer;
 use crate::stats::Counters;
 use crate::sync::{AtomicUsize, Ordering::*, spin_until};
@@ -31,6 +31,7 @@ pub(crate) struct Shared {
 
     pub spares: Spares,
     pub read_ahead: ReadAhead,
+    pub polling: Polling,
     /// The allowances of all live streams.
     pub stream_frames: AtomicUsize,
     /// Notified when a frame stops being busy in the pool's hands, and when a fence is lifted.
@@ -121,8 +122,7 @@ impl Shared {
     pub fn wait_out(&self, obstacle: Obstacle) {
         if let Obstacle::Frame(frame, seen) = obstacle {
             let gone = if seen.has(LOADING) {
-                self.engine
-                    .wait(self.queue_of(frame), &|| self.read_ended(frame, seen))
+                self.await_read(frame, seen, &mut Vec::new())
             } else {
                 spin_until(|| self.frames[frame].state().with(PARKED) != seen.with(PARKED))
             };

@@ -14,6 +14,8 @@ use crate::miss::{Acquisition, Intent, ReadBatch};
 use crate::sync::Ordering::Relaxed;
 
 const DEFAULT_DEPTH: usize = 128;
+/// Enough to share the cost of a system call, and few enough that the device does not run dry.
+const SCATTERED_PAGES_PER_SUBMISSION: usize = 4;
 
 /// Read guards for a sequence of pages, in its order. Made by [`File::stream`].
 ///
@@ -127,8 +129,8 @@ impl<'a, I: Iterator<Item = u64>> PageStream<'a, I> {
     }
 
     fn loading_frame(&self) -> Option<FrameId> {
-        let (_, frame, state) = self.file.look_up(self.ahead.front()?.page)?;
-        state.has(LOADING).then_some(frame)
+        let found = self.file.look_up(self.ahead.front()?.page)?;
+        found.state.has(LOADING).then_some(found.slot.id)
     }
 
     fn top_up(&mut self) {
@@ -136,7 +138,7 @@ impl<'a, I: Iterator<Item = u64>> PageStream<'a, I> {
             self.ask_for_allowance();
         }
         let depth = self.allowance.max(1);
-        if self.started <= depth / 2 || (self.started < depth && self.wants_steady_depth()) {
+        if self.started <= depth / 2 || self.wants_steady_depth(depth) {
             // The caller's iterator may itself use the pool, so it runs before the batch opens.
             let more = self
                 .pages
@@ -148,14 +150,22 @@ impl<'a, I: Iterator<Item = u64>> PageStream<'a, I> {
         }
     }
 
-    /// Scattered pages gain nothing from a batch, so they are sent whenever the caller would wait.
-    fn wants_steady_depth(&self) -> bool {
+    /// Scattered pages cannot share a read, so they are sent in small groups, and whenever the caller
+    /// would wait.
+    fn wants_steady_depth(&self, depth: usize) -> bool {
+        if self.started >= depth
+            || (self.started == self.ahead.len() && self.pages.size_hint().1 == Some(0))
+        {
+            return false;
+        }
         let mut last = self.ahead.iter().rev().map(|upcoming| upcoming.page);
         let adjacent = last
             .next()
             .zip(last.next())
             .is_some_and(|(a, b)| a.abs_diff(b) == 1);
-        !adjacent && self.loading_frame().is_some()
+        !adjacent
+            && (depth - self.started >= SCATTERED_PAGES_PER_SUBMISSION
+                || self.loading_frame().is_some())
     }
 
     fn ask_for_allowance(&mut self) {
@@ -180,6 +190,14 @@ impl<'a, I: Iterator<Item = u64>> PageStream<'a, I> {
         if self.allowance == 0 || self.started == self.ahead.len() {
             return;
         }
+        let keys = self
+            .ahead
+            .range(self.started..)
+            .filter_map(|upcoming| self.file.key(upcoming.page));
+        self.file
+            .shared
+            .table
+            .prefetch(&self.file.shared.frames, keys);
         let mut batch = ReadBatch::new(self.file.open());
         for upcoming in self.ahead.range_mut(self.started..) {
             if let Some(key) = self.file.key(upcoming.page) {

@@ -5,7 +5,7 @@
 
 use crossbeam_utils::CachePadded;
 
-use crate::arena::try_table;
+use crate::arena::{prefetch, try_table};
 use crate::error::Result;
 use crate::frame::{Frames, State};
 use crate::ids::{FrameId, PageKey};
@@ -45,7 +45,14 @@ impl PageTable {
     /// The frame that `hint` looks at first, which is nearly always the right one.
     #[inline]
     pub fn first_candidate(&self, key: PageKey) -> FrameId {
-        FrameId(self.heads[self.bucket(key)].load(Acquire))
+        // SAFETY: `bucket` scales a fraction below one by the length, which is not zero.
+        FrameId(unsafe { self.heads.get_unchecked(self.bucket(key)) }.load(Acquire))
+    }
+
+    /// Has the processor fetch at once what looking these keys up would wait for in turn.
+    pub fn prefetch(&self, frames: &Frames, keys: impl Iterator<Item = PageKey>) {
+        keys.filter_map(|key| frames.get(self.first_candidate(key)))
+            .for_each(|frame| prefetch(frame));
     }
 
     /// Like `hint`, but `None` means that the page really was absent.

@@ -1,15 +1,23 @@
 //! Getting at a page. The hit path is here; everything slower is in `miss`.
 
 use super::File;
+use crate::arena::prefetch;
 use crate::error::Result;
 use crate::frame::state::{CROWDED, EXCLUSIVE, LATCHED, OVERDUE, UNTRACKED, WRITER_WAITING};
 use crate::frame::{Standing, State};
-use crate::guard::{ReadGuard, WriteGuard};
+use crate::guard::{ReadGuard, Slot, WriteGuard};
 use crate::ids::{FrameId, PageKey};
 use crate::lane::Lane;
 use crate::miss::{Acquisition, Intent};
 use crate::policy::{Access, Replacer};
 use crate::stats::Counter;
+
+/// Where a page was seen, and the state to latch it from.
+pub(crate) struct Found<'a> {
+    pub key: PageKey,
+    pub slot: Slot<'a>,
+    pub state: State,
+}
 
 impl File {
     /// Shared access to a page, read from the device if it is not resident.
@@ -100,73 +108,85 @@ impl File {
         (page < PageKey::PAGE_LIMIT).then(|| PageKey::new(self.id, page))
     }
 
-    /// Finds a page with no lock. The state is the one to latch from.
+    /// Finds a page with no lock.
     #[inline]
-    pub(crate) fn look_up(&self, page: u64) -> Option<(PageKey, FrameId, State)> {
+    pub(crate) fn look_up(&self, page: u64) -> Option<Found<'_>> {
         let (shared, key) = (&*self.shared, self.key(page)?);
         let (frame, state) = shared.table.hint(&shared.frames, key)?;
-        Some((key, frame, state))
+        Some(Found {
+            key,
+            slot: self.slot(frame)?,
+            state,
+        })
     }
 
     /// Like `look_up`, but only at the head of the page's chain. A hit waits mostly for memory, and
     /// the fewer its instructions, the more hits the processor overlaps. So this much is inlined.
     #[inline(always)]
-    pub(crate) fn glance(&self, page: u64) -> Option<(PageKey, FrameId, State)> {
-        let (shared, key) = (&*self.shared, self.key(page)?);
-        let frame = shared.table.first_candidate(key);
-        let descriptor = shared.frames.get(frame)?;
-        shared.arena.prefetch(frame.index());
-        Some((key, frame, descriptor.state_if_holding(key)?))
+    pub(crate) fn glance(&self, page: u64) -> Option<Found<'_>> {
+        let key = self.key(page)?;
+        let slot = self.slot(self.shared.table.first_candidate(key))?;
+        prefetch(slot.bytes.cast::<u8>().as_ptr());
+        Some(Found {
+            key,
+            slot,
+            state: slot.frame.state_if_holding(key)?,
+        })
     }
 
     #[inline(always)]
     pub(crate) fn read_for(&self, page: u64, intent: Intent) -> Result<ReadGuard<'_>> {
-        let frame = match self.glance(page).and_then(|found| self.add_reader(found)) {
-            Some(frame) => frame,
-            None => self.add_reader_slowly(page, intent)?,
+        let slot = match self.glance(page).and_then(|found| self.add_reader(found)) {
+            Some(slot) => slot,
+            None => self.slot_of(self.add_reader_slowly(page, intent)?),
         };
         // SAFETY: both ways add a reader.
-        Ok(unsafe { ReadGuard::new(self, frame) })
+        Ok(unsafe { ReadGuard::new(self, slot) })
     }
 
     #[inline]
     pub(crate) fn read_hit(&self, page: u64) -> Option<ReadGuard<'_>> {
-        let frame = self.add_reader(self.look_up(page)?)?;
+        let slot = self.add_reader(self.look_up(page)?)?;
         // SAFETY: a reader was added.
-        Some(unsafe { ReadGuard::new(self, frame) })
+        Some(unsafe { ReadGuard::new(self, slot) })
     }
 
     #[inline(always)]
-    fn add_reader(&self, (key, frame, state): (PageKey, FrameId, State)) -> Option<FrameId> {
+    fn add_reader<'a>(&self, Found { key, slot, state }: Found<'a>) -> Option<Slot<'a>> {
         if state.has(EXCLUSIVE | WRITER_WAITING | CROWDED | UNTRACKED)
-            || !self.shared.frames[frame].replace(state, state.with_reader())
+            || !slot.frame.replace(state, state.with_reader())
         {
             return None;
         }
-        self.note_hit(frame, key);
-        Some(frame)
+        self.note_hit(slot.id, key);
+        Some(slot)
     }
 
     #[cold]
     #[inline(never)]
     fn add_reader_slowly(&self, page: u64, intent: Intent) -> Result<FrameId> {
-        if let Some(frame) = self.look_up(page).and_then(|found| self.add_reader(found)) {
-            return Ok(frame);
+        if let Some(slot) = self.look_up(page).and_then(|found| self.add_reader(found)) {
+            return Ok(slot.id);
         }
         Ok(ReadGuard::from(Acquisition::new(self, page, intent)?.block()?).into_frame())
     }
 
     #[inline]
     fn write_hit(&self, page: u64) -> Option<WriteGuard<'_>> {
-        let (key, frame, state) = self.look_up(page)?;
+        let Found { key, slot, state } = self.look_up(page)?;
         if state.has(LATCHED | OVERDUE | UNTRACKED)
-            || !self.shared.frames[frame].replace(state, state.with(EXCLUSIVE))
+            || !slot.frame.replace(state, state.with(EXCLUSIVE))
         {
             return None;
         }
-        self.note_hit(frame, key);
+        self.note_hit(slot.id, key);
         // SAFETY: the exchange took the exclusive latch.
-        Some(unsafe { WriteGuard::new(self, frame) })
+        Some(unsafe { WriteGuard::new(self, slot) })
+    }
+
+    #[inline]
+    pub(crate) fn slot_of(&self, frame: FrameId) -> Slot<'_> {
+        self.slot(frame).expect("a latched frame is in the pool")
     }
 
     #[inline(never)]
@@ -237,7 +257,7 @@ impl File {
     #[inline(always)]
     pub(crate) fn note_hit(&self, frame: FrameId, key: PageKey) {
         match Lane::if_private() {
-            Some(lane) if self.shared.policy.would_ignore_hit(frame, self.hint) => {
+            Some(lane) if self.hit_filter.ignores(frame) => {
                 self.shared.counters.add_in(lane, Counter::Hits, 1);
             }
             _ => self.note_hit_fully(frame, key),

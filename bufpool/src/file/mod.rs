@@ -16,6 +16,7 @@ use std::path::Path;
 use std::ptr::NonNull;
 use std::sync::Arc;
 
+pub(crate) use access::Found;
 pub(crate) use open_file::OpenFile;
 pub use options::FileOptions;
 pub(crate) use options::WriteAheadHook;
@@ -23,8 +24,9 @@ pub(crate) use registry::Registry;
 pub use warm_start::WarmStart;
 
 use crate::error::Result;
+use crate::guard::Slot;
 use crate::ids::{FileId, FrameId};
-use crate::policy::Hint;
+use crate::policy::{Hint, HitFilter};
 use crate::pool::Pool;
 use crate::shared::Shared;
 use crate::waking::outside_wakers;
@@ -40,6 +42,7 @@ pub struct File {
     id: FileId,
     page_len: usize,
     hint: Hint,
+    hit_filter: HitFilter,
     owner: Arc<Owner>,
 }
 
@@ -56,6 +59,7 @@ impl File {
             id: file.id,
             page_len: file.page_len(),
             hint: Hint::Normal,
+            hit_filter: file.shared.policy.hit_filter(Hint::Normal),
             owner: Arc::new(Owner { file, pool }),
         }
     }
@@ -65,6 +69,7 @@ impl File {
     pub fn with_hint(&self, hint: Hint) -> Self {
         Self {
             hint,
+            hit_filter: self.shared.policy.hit_filter(hint),
             ..self.clone()
         }
     }
@@ -139,15 +144,18 @@ impl File {
         &self.owner.file
     }
 
-    /// # Safety
-    /// `frame` must be one of this pool's.
+    /// `None` for the mark that ends a chain in the table.
     #[inline(always)]
-    pub(crate) unsafe fn bytes_of(&self, frame: FrameId) -> NonNull<[u8]> {
+    pub(crate) fn slot(&self, id: FrameId) -> Option<Slot<'_>> {
+        let shared = &*self.shared;
+        let frame = shared.frames.get(id)?;
         // SAFETY: the arena has a slot for each frame.
-        NonNull::slice_from_raw_parts(
-            unsafe { self.shared.arena.slot_unchecked(frame.index()) },
-            self.page_len,
-        )
+        let start = unsafe { shared.arena.slot_unchecked(id.index()) };
+        Some(Slot {
+            id,
+            frame,
+            bytes: NonNull::slice_from_raw_parts(start, self.page_len),
+        })
     }
 }
 

@@ -133,10 +133,10 @@ impl Frames {
     }
 
     #[inline(always)]
-    pub fn release_shared(&self, frame: FrameId) {
-        let before = State(self[frame].state.fetch_sub(1, Release));
+    pub fn release_shared(&self, id: FrameId, frame: &Frame) {
+        let before = State(frame.state.fetch_sub(1, Release));
         if before.has(PARKED) && before.readers() == 1 {
-            self.wake_after_last_reader(frame);
+            self.wake_after_last_reader(id);
         }
     }
 

@@ -2,7 +2,7 @@
 
 use std::sync::{Arc, OnceLock};
 
-use blockdev::{Queue, Request};
+use blockdev::Request;
 
 use super::allocate::{Patience, Shortage};
 use super::load::ReadBatch;
@@ -40,8 +40,8 @@ pub(crate) enum Latch<'a> {
 
 pub(super) enum Step<'a> {
     Done(Latch<'a>),
-    /// Submit these, and then wait for the frame to leave this state.
-    Read(Queue, Vec<Request>, FrameId, State),
+    /// Submit these to the frame's queue, and then wait for the frame to leave this state.
+    Read(Vec<Request>, FrameId, State),
     /// Dirty victims must be written before there is a frame.
     Wash(Obstacle),
     Wait(Obstacle),
@@ -83,9 +83,8 @@ impl<'a> Acquisition<'a> {
         loop {
             match self.step(Standing::Awaited)? {
                 Step::Done(latch) => return Ok(latch),
-                Step::Read(queue, mut requests, frame, seen) => {
-                    let ended = || shared.read_ended(frame, seen);
-                    shared.engine.submit_and_wait(queue, &mut requests, &ended);
+                Step::Read(mut requests, frame, seen) => {
+                    _ = shared.await_read(frame, seen, &mut requests)
                 }
                 Step::Wash(_) if shared.wash() => {}
                 Step::Wash(obstacle) | Step::Wait(obstacle) => shared.wait_out(obstacle),
@@ -178,12 +177,13 @@ impl<'a> Acquisition<'a> {
     /// # Safety
     /// The caller holds `frame`'s latch in the mode of the intent, and hands it over.
     unsafe fn finish(&mut self, frame: FrameId, standing: Standing) -> Latch<'a> {
+        let slot = self.file.slot_of(frame);
         // SAFETY: passed on from the caller.
         let latch = unsafe {
             if self.intent.is_exclusive() {
-                Latch::Exclusive(WriteGuard::new(self.file, frame))
+                Latch::Exclusive(WriteGuard::new(self.file, slot))
             } else {
-                Latch::Shared(ReadGuard::new(self.file, frame))
+                Latch::Shared(ReadGuard::new(self.file, slot))
             }
         };
         self.contender.withdraw();
@@ -234,8 +234,8 @@ impl<'a> Acquisition<'a> {
         };
         let failure = Arc::new(OnceLock::new());
         self.own_read = Some((frame, failure.clone()));
-        let (queue, requests) = batch.into_requests(Some(failure));
-        Ok(Some(Step::Read(queue, requests, frame, loading)))
+        let requests = batch.into_requests(Some(failure));
+        Ok(Some(Step::Read(requests, frame, loading)))
     }
 
     fn overwrite_absent(&mut self, frame: FrameId) -> Result<Option<Step<'a>>> {

@@ -2,7 +2,7 @@
 
 use std::pin::Pin;
 use std::task::{Context, Poll};
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use blockdev::Watch;
 
@@ -13,16 +13,11 @@ use crate::frame::state::LOADING;
 use crate::shared::{Obstacle, Shared};
 use crate::waking::{Waiter, WaiterId};
 
-/// How long a task keeps yielding and reaping for itself before it sleeps. Being woken by the
-/// engine's thread costs two context switches, about as much as a read from a fast disk.
-const REAP_IN_PLACE_FOR: Duration = Duration::from_micros(500);
-
 impl<'a> Acquisition<'a> {
     pub fn future(self) -> Acquiring<'a> {
         Acquiring {
             acquisition: self,
-            reaping_for: None,
-            reaping_since: None,
+            polling_for: None,
             asleep: None,
         }
     }
@@ -30,9 +25,8 @@ impl<'a> Acquisition<'a> {
 
 pub(crate) struct Acquiring<'a> {
     acquisition: Acquisition<'a>,
-    /// The read in flight, which spares a lookup at each poll.
-    reaping_for: Option<Obstacle>,
-    reaping_since: Option<Instant>,
+    /// A read that the task reaps for itself, yielding in between, and when it gives that up.
+    polling_for: Option<(Obstacle, Instant)>,
     asleep: Option<Sleep<'a>>,
 }
 
@@ -50,18 +44,6 @@ impl Drop for Sleep<'_> {
     }
 }
 
-impl Acquiring<'_> {
-    fn is_still_reaping(&mut self) -> bool {
-        // A clock would make the model checker's runs differ.
-        !cfg!(shuttle)
-            && self
-                .reaping_since
-                .get_or_insert_with(Instant::now)
-                .elapsed()
-                < REAP_IN_PLACE_FOR
-    }
-}
-
 impl<'a> Future for Acquiring<'a> {
     type Output = Result<Latch<'a>>;
 
@@ -69,12 +51,13 @@ impl<'a> Future for Acquiring<'a> {
         let shared = &self.acquisition.file.shared;
         self.asleep = None;
         loop {
-            let obstacle = match self.reaping_for.take() {
-                Some(obstacle) => obstacle,
+            let polled = self.polling_for.take();
+            let obstacle = match polled {
+                Some((obstacle, _)) => obstacle,
                 None => match self.acquisition.step(Standing::Promised)? {
                     Step::Done(latch) => return Poll::Ready(Ok(latch)),
-                    Step::Read(queue, mut requests, frame, seen) => {
-                        shared.engine.submit(queue, &mut requests);
+                    Step::Read(mut requests, frame, seen) => {
+                        shared.engine.submit(shared.queue_of(frame), &mut requests);
                         Obstacle::Frame(frame, seen)
                     }
                     Step::Wash(obstacle) => shared.demand_writer().map(|()| obstacle)?,
@@ -86,11 +69,19 @@ impl<'a> Future for Acquiring<'a> {
                 && seen.has(LOADING)
             {
                 if !shared.is_still_loading(frame, seen) {
+                    shared.polling.note_success();
                     continue;
                 }
-                if self.is_still_reaping() {
-                    self.reaping_for = Some(obstacle);
-                    break;
+                match polled
+                    .map(|(_, deadline)| deadline)
+                    .or_else(|| shared.polling.deadline())
+                {
+                    Some(deadline) if Instant::now() < deadline => {
+                        self.polling_for = Some((obstacle, deadline));
+                        break;
+                    }
+                    Some(_) => shared.polling.note_timeout(),
+                    None => {}
                 }
             }
             let waiter = Waiter::new(context.waker().clone());

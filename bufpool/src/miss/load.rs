@@ -79,14 +79,13 @@ impl<'a> ReadBatch<'a> {
     /// Starts the reads. A failure is dropped: whoever wants the page reads it again, and learns.
     pub fn submit(self) {
         if !self.pages.is_empty() {
-            let engine = &self.file.shared.engine;
-            let (queue, mut requests) = self.into_requests(None);
-            engine.submit(queue, &mut requests);
+            let (engine, queue) = (&self.file.shared.engine, self.queue);
+            engine.submit(queue, &mut self.into_requests(None));
         }
     }
 
     /// One request for each run of adjacent pages.
-    pub fn into_requests(mut self, failure: Option<Arc<OnceLock<Error>>>) -> (Queue, Vec<Request>) {
+    pub fn into_requests(mut self, failure: Option<Arc<OnceLock<Error>>>) -> Vec<Request> {
         let (file, shared) = (self.file, &self.file.shared);
         shared
             .counters
@@ -102,7 +101,7 @@ impl<'a> ReadBatch<'a> {
                 .collect()
         };
         shared.counters.add(Counter::DeviceReads, requests.len());
-        (self.queue, requests)
+        requests
     }
 }
 
@@ -177,7 +176,10 @@ impl OpenFile {
         let slot = self.shared.arena.slot(page.frame.index());
         // SAFETY: the read holds the frame's exclusive latch, and the device is done with it.
         let bytes = unsafe { std::slice::from_raw_parts_mut(slot.as_ptr(), self.shared.page_size) };
-        bytes[stored_len..].fill(0);
+        // Even an empty fill touches memory that the device has just written.
+        if stored_len < bytes.len() {
+            bytes[stored_len..].fill(0);
+        }
         if self.checksums && !checksum::is_intact(bytes, number) {
             let message = "checksum mismatch: the page is damaged, misplaced, or was written without checksums";
             return Err(self.error(ErrorKind::Corrupt, message));

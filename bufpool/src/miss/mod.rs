@@ -4,10 +4,12 @@ mod acquire;
 mod allocate;
 mod future;
 mod load;
+mod polling;
 mod read_ahead;
 mod spares;
 
 pub(crate) use acquire::{Acquisition, Intent};
 pub(crate) use load::ReadBatch;
+pub(crate) use polling::Polling;
 pub(crate) use read_ahead::ReadAhead;
 pub(crate) use spares::{FrameQueue, Spares};

@@ -1,7 +1,7 @@
 //! The running form of whichever policy was asked for.
 
 use super::baselines::Locked;
-use super::chameleon::Chameleon;
+use super::chameleon::{Chameleon, HitFilter};
 use super::description::Kind;
 use super::{Access, Claim, Hint, Policy, PolicyError, PolicyStats, Replacer};
 use crate::ids::FrameId;
@@ -10,7 +10,7 @@ use crate::ids::FrameId;
 const MAX_FRAMES: usize = 1 << 30;
 const TABLE_BYTES_PER_FRAME: usize = 32;
 
-/// An enum, not a trait object, so that Chameleon's `hit` inlines into the pool.
+/// An enum, not a trait object, so that Chameleon's calls inline into the pool.
 #[expect(
     clippy::large_enum_variant,
     reason = "a box would put a load on the hit path"
@@ -50,10 +50,12 @@ impl AnyReplacer {
         Ok(Self::build(policy, frames, max_frames))
     }
 
-    /// Whether `hit` would have nothing to do, which spares the pool the call.
-    #[inline(always)]
-    pub fn would_ignore_hit(&self, frame: FrameId, hint: Hint) -> bool {
-        matches!(self, Self::Chameleon(policy) if policy.would_ignore_hit(frame, hint))
+    /// The filter for hits that carry `hint`.
+    pub fn hit_filter(&self, hint: Hint) -> HitFilter {
+        match self {
+            Self::Chameleon(policy) if hint != Hint::Keep => policy.hit_filter(),
+            _ => HitFilter::default(),
+        }
     }
 
     pub(super) fn build(policy: &Policy, frames: usize, max_frames: usize) -> Self {

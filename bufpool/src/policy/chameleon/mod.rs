@@ -21,6 +21,7 @@ mod victim;
 
 pub(super) use parts::Parts;
 
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, AtomicUsize, Ordering::Relaxed};
 
 use crossbeam_utils::CachePadded;
@@ -52,7 +53,7 @@ const PLANNED_GROWTH: usize = 8;
 
 pub(crate) struct Chameleon {
     records: Records,
-    clock: Clock,
+    clock: Arc<Clock>,
     /// A power of two of them.
     shards: Box<[CachePadded<Mutex<Shard>>]>,
     /// Each lane evicts from the shards in turn.
@@ -70,6 +71,21 @@ pub(crate) struct Chameleon {
     forecast: Forecast,
 }
 
+/// Spots the hits that the policy would ignore, which spares the pool the call: a page's uses within
+/// a tick count as one. The default spots none.
+#[derive(Clone, Default)]
+pub(crate) struct HitFilter {
+    records: Records,
+    clock: Arc<Clock>,
+}
+
+impl HitFilter {
+    #[inline(always)]
+    pub fn ignores(&self, frame: FrameId) -> bool {
+        self.records.is_stamped(frame, self.clock.now())
+    }
+}
+
 impl Chameleon {
     pub(super) fn new(parts: Parts, seed: u64, frames: usize, max_frames: usize) -> Self {
         let planned_frames = max_frames.min(frames.saturating_mul(PLANNED_GROWTH));
@@ -82,7 +98,7 @@ impl Chameleon {
         let tuner = Tuner::new(parts, seed, sampling.shadow_frames, &forecast);
         Self {
             records: Records::new(max_frames),
-            clock: Clock::default(),
+            clock: Arc::default(),
             shards: (0..shards).map(shard).collect(),
             turns: (0..Lane::COUNT)
                 .map(|lane| AtomicUsize::new(lane).into())
@@ -119,10 +135,11 @@ impl Chameleon {
         &self.shards[frame.index() & (self.shards.len() - 1)]
     }
 
-    /// A page's uses within a tick count as one.
-    #[inline(always)]
-    pub(super) fn would_ignore_hit(&self, frame: FrameId, hint: Hint) -> bool {
-        hint != Hint::Keep && self.records.get(frame).stamp() == self.clock.now()
+    pub(super) fn hit_filter(&self) -> HitFilter {
+        HitFilter {
+            records: self.records.clone(),
+            clock: self.clock.clone(),
+        }
     }
 
     #[inline(never)]
@@ -175,7 +192,7 @@ impl Chameleon {
 impl Replacer for Chameleon {
     #[inline]
     fn hit(&self, frame: FrameId, access: Access) {
-        if !self.would_ignore_hit(frame, access.hint) {
+        if !self.records.is_stamped(frame, self.clock.now()) || access.hint == Hint::Keep {
             self.count_hit(frame, access);
         }
     }
