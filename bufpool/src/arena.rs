@@ -1,5 +1,6 @@
 //! Anonymous memory for pages, aligned for direct I/O and huge pages.
 
+use std::ops::Deref;
 use std::ptr::NonNull;
 
 use blockdev::Segment;
@@ -45,7 +46,7 @@ impl Arena {
         let map: MmapRaw = options
             .len(bytes.saturating_add(align))
             .map_anon()
-            .map_err(|cause| Error::io(format!("cannot map {bytes} bytes for pages"), cause))?
+            .map_err(|cause| Error::io(format!("cannot map {bytes} bytes for the pool"), cause))?
             .into();
         // Both are advice: a kernel that refuses them still gives working memory.
         let _ = map.advise(Advice::DontFork);
@@ -114,6 +115,57 @@ impl Arena {
                 .unchecked_advise_range(UncheckedAdvice::DontNeed, offset, len)
         }
         .map_err(|cause| Error::io("cannot return memory to the system", cause))
+    }
+}
+
+/// A table that every hit reads at random. A large one is given huge pages, because a hit would
+/// otherwise wait longer for its address translations than for its data.
+pub(crate) struct HotTable<T> {
+    entries: NonNull<[T]>,
+    _memory: Arena,
+}
+
+// SAFETY: the table owns its entries, as a `Box<[T]>` would.
+unsafe impl<T: Send> Send for HotTable<T> {}
+// SAFETY: as for `Send`.
+unsafe impl<T: Sync> Sync for HotTable<T> {}
+
+impl<T> HotTable<T> {
+    pub fn new(len: usize, mut entry: impl FnMut() -> T) -> Result<Self> {
+        const { assert!(align_of::<T>() <= BASE_ALIGN_BYTES) };
+        let mut bytes = len.saturating_mul(size_of::<T>()).max(1);
+        if bytes >= HUGE_PAGE_BYTES / 4 {
+            bytes = bytes
+                .checked_next_multiple_of(HUGE_PAGE_BYTES)
+                .unwrap_or(bytes);
+        }
+        let memory = Arena::new(1, bytes)?;
+        let start = memory.slot(0).cast::<T>();
+        for index in 0..len {
+            // SAFETY: the slot is aligned, and has room for `len` entries.
+            unsafe { start.add(index).write(entry()) };
+        }
+        Ok(Self {
+            entries: NonNull::slice_from_raw_parts(start, len),
+            _memory: memory,
+        })
+    }
+}
+
+impl<T> Deref for HotTable<T> {
+    type Target = [T];
+
+    #[inline(always)]
+    fn deref(&self) -> &[T] {
+        // SAFETY: `new` wrote every entry, and the table keeps them mapped.
+        unsafe { self.entries.as_ref() }
+    }
+}
+
+impl<T> Drop for HotTable<T> {
+    fn drop(&mut self) {
+        // SAFETY: as for `deref`, and nothing uses them again.
+        unsafe { self.entries.drop_in_place() }
     }
 }
 

@@ -17,8 +17,8 @@ use crate::table::PageTable;
 use crate::writeback::{DirtySet, Laundry, LsnTable, Staging, Writer};
 
 const DEFAULT_MEMORY_BYTES: usize = 64 << 20;
-/// Covers nearly every read from a local solid-state disk, even behind a deep queue.
-const DEFAULT_POLL_FOR: Duration = Duration::from_micros(500);
+/// Covers nearly every read from a local solid-state disk.
+const DEFAULT_POLL_FOR: Duration = Duration::from_micros(250);
 const PAGE_SIZES: std::ops::RangeInclusive<usize> = 512..=65_536;
 /// Frame numbers are 32 bits, with room for markers.
 const MOST_FRAMES: usize = 1 << 31;
@@ -118,7 +118,7 @@ impl PoolBuilder {
         }
     }
 
-    /// How long a thread or task may poll io_uring for its read before it sleeps; 500 µs by default.
+    /// How long a thread or task may poll io_uring for its read before it sleeps; 250 µs by default.
     ///
     /// Polling spends processor time to shorten a miss. It stops by itself while reads take longer
     /// than this, or more threads wait than there are cores. Zero turns it off.

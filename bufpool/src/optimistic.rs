@@ -115,7 +115,7 @@ impl File {
         if slot.frame.state().has_been_written_since(state) {
             return None;
         }
-        self.note_hit(slot.id, key);
+        self.note_hit(slot, key);
         Some(value)
     }
 

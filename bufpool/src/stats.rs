@@ -68,6 +68,8 @@ pub(crate) enum Counter {
     PrefetchedPages,
     WastedPrefetches,
     DeviceReads,
+    /// Not reported. It shows a polling thread that the device is getting through its queue.
+    ReadsReaped,
     DeviceWrites,
     DeviceSyncs,
     BytesRead,

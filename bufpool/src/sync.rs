@@ -7,7 +7,7 @@ pub(crate) use std::sync::atomic::Ordering;
 #[cfg(not(shuttle))]
 pub(crate) use {
     parking_lot::{Mutex, MutexGuard, RwLock},
-    std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, AtomicUsize, fence},
+    std::sync::atomic::{AtomicBool, AtomicU16, AtomicU32, AtomicU64, AtomicUsize, fence},
     std::{thread, thread_local},
 };
 
@@ -15,7 +15,7 @@ pub(crate) use {
 pub(crate) use {
     modelled::{Mutex, RwLock},
     shuttle::sync::MutexGuard,
-    shuttle::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, AtomicUsize, fence},
+    shuttle::sync::atomic::{AtomicBool, AtomicU16, AtomicU32, AtomicU64, AtomicUsize, fence},
     shuttle::{thread, thread_local},
 };
 

@@ -5,7 +5,7 @@
 
 use crossbeam_utils::CachePadded;
 
-use crate::arena::{prefetch, try_table};
+use crate::arena::{HotTable, prefetch, try_table};
 use crate::error::Result;
 use crate::frame::{Frames, State};
 use crate::ids::{FrameId, PageKey};
@@ -22,7 +22,7 @@ const MOST_UNLOCKED_STEPS: usize = 16;
 const FIBONACCI: u64 = 0x9e37_79b9_7f4a_7c15;
 
 pub(crate) struct PageTable {
-    heads: Box<[AtomicU32]>,
+    heads: HotTable<AtomicU32>,
     /// A power of two of them.
     stripes: Box<[CachePadded<Mutex<()>>]>,
 }
@@ -31,7 +31,7 @@ impl PageTable {
     pub fn new(frames: usize) -> Result<Self> {
         let stripes = (frames / 16).next_power_of_two().min(MOST_STRIPES);
         Ok(Self {
-            heads: try_table(frames * BUCKETS_PER_FRAME, || AtomicU32::new(END))?,
+            heads: HotTable::new(frames * BUCKETS_PER_FRAME, || AtomicU32::new(END))?,
             stripes: try_table(stripes, CachePadded::default)?,
         })
     }

@@ -37,9 +37,18 @@ pub fn beside_fio(context: &Context, depth: usize) -> Result<Vec<Row>> {
     let runs = alternate(context.long_rounds(), sides)?;
     let rate = |load: &Load| load.per_second;
     let measure = format!("{} requests, depth {depth}", trace.requests);
-    let row = Row::new(measure, "/s", runs[0].series(rate));
-    let row = row.beside(fastest(&runs[1..]).series(rate));
-    Ok(vec![row.target(AtLeast(1.2)).note("fio has no cache")])
+    let row = || Row::new(measure.clone(), "/s", runs[0].series(rate));
+    let (plain, best) = (&runs[1], fastest(&runs[1..]));
+    let judged = row().beside(best.series(rate));
+    let mut rows = vec![judged.target(AtLeast(1.2)).note("fio has no cache")];
+    if best.name != plain.name {
+        rows.push(
+            row()
+                .beside(plain.series(rate))
+                .note("fio's default way to wait"),
+        );
+    }
+    Ok(rows)
 }
 
 pub fn beside_cache(context: &Context, trace_name: &str) -> Result<Vec<Row>> {

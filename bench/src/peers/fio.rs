@@ -103,7 +103,7 @@ impl Job {
         self
     }
 
-    /// A side for each way to submit. Which is faster depends on the device.
+    /// A side for each way to submit and wait, the plain one first. Which is faster depends on the device.
     pub fn sides(self, context: &Context) -> Vec<Side<'_, Load>> {
         let depth = self.depth;
         let batched = self.clone().with([
@@ -111,11 +111,15 @@ impl Job {
             "--iodepth_batch_complete_min=1".into(),
             format!("--iodepth_batch_complete_max={depth}"),
         ]);
-        let mut sides = vec![side("fio", move || self.run(context))];
-        if depth > 1 {
-            sides.push(side("fio, batched", move || batched.run(context)));
-        }
-        sides
+        // The pool polls for its reads, so fio may too. Behind a queue that only slows it down.
+        let polling = self.clone().with(["--iodepth_batch_complete_min=0"]);
+        vec![
+            side("fio", move || self.run(context)),
+            match depth {
+                1 => side("fio, polling", move || polling.run(context)),
+                _ => side("fio, batched", move || batched.run(context)),
+            },
+        ]
     }
 
     fn run(&self, context: &Context) -> Result<Load> {

@@ -45,16 +45,16 @@ impl fmt::Display for EngineKind {
 
 /// Names one of an engine's queues. Any thread may use any queue.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct Queue(u32);
+pub struct Queue(u16);
 
 impl Queue {
     /// The queue as a number, to keep in an atomic.
-    pub fn to_bits(self) -> u32 {
+    pub fn to_bits(self) -> u16 {
         self.0
     }
 
     /// The reverse of [`to_bits`](Self::to_bits). Every number names some queue.
-    pub fn from_bits(bits: u32) -> Self {
+    pub fn from_bits(bits: u16) -> Self {
         Self(bits)
     }
 
@@ -62,7 +62,7 @@ impl Queue {
     fn of_this_thread(count: usize) -> Self {
         static THREADS_SEEN: AtomicU32 = AtomicU32::new(0);
         thread_local!(static NUMBER: u32 = THREADS_SEEN.fetch_add(1, Ordering::Relaxed));
-        Self(NUMBER.with(|number| number % count as u32))
+        Self(NUMBER.with(|number| number % count as u32) as u16)
     }
 
     fn index(self, count: usize) -> usize {

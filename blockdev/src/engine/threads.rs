@@ -171,7 +171,7 @@ impl Driver for Threads {
     }
 
     fn shutdown(&self) {
-        for queue in (0..self.0.queues.len() as u32).map(Queue) {
+        for queue in (0..self.0.queues.len() as u16).map(Queue) {
             self.0.lock_queue(queue).shut_down = true;
             self.0.wait(queue, &|| false);
         }

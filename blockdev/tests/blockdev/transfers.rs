@@ -87,7 +87,7 @@ fn a_batch_larger_than_any_ring_completes_on_any_queue_number() {
         let scratch = Scratch::new(64 * BLOCK);
         let (mut requests, outcomes) =
             checked_reads(&scratch.open(&engine), (0..3000).map(|n| n % 64));
-        let queue = Queue::from_bits(u32::MAX);
+        let queue = Queue::from_bits(u16::MAX);
         engine.submit(queue, &mut requests);
         assert!(requests.is_empty());
         assert!(!engine.wait(queue, &|| false));

@@ -9,8 +9,9 @@ use crate::guard::{ReadGuard, Slot, WriteGuard};
 use crate::ids::{FrameId, PageKey};
 use crate::lane::Lane;
 use crate::miss::{Acquisition, Intent};
-use crate::policy::{Access, Replacer};
+use crate::policy::{Access, Replacer, Ticker};
 use crate::stats::Counter;
+use crate::sync::Ordering::Relaxed;
 
 /// Where a page was seen, and the state to latch it from.
 pub(crate) struct Found<'a> {
@@ -126,7 +127,7 @@ impl File {
     pub(crate) fn glance(&self, page: u64) -> Option<Found<'_>> {
         let key = self.key(page)?;
         let slot = self.slot(self.shared.table.first_candidate(key))?;
-        prefetch(slot.bytes.cast::<u8>().as_ptr());
+
         Some(Found {
             key,
             slot,
@@ -153,12 +154,14 @@ impl File {
 
     #[inline(always)]
     fn add_reader<'a>(&self, Found { key, slot, state }: Found<'a>) -> Option<Slot<'a>> {
+        // Some processors start no later load until the exchange is done.
+        prefetch(slot.bytes.cast::<u8>().as_ptr());
         if state.has(EXCLUSIVE | WRITER_WAITING | CROWDED | UNTRACKED)
             || !slot.frame.replace(state, state.with_reader())
         {
             return None;
         }
-        self.note_hit(slot.id, key);
+        self.note_hit(slot, key);
         Some(slot)
     }
 
@@ -179,7 +182,7 @@ impl File {
         {
             return None;
         }
-        self.note_hit(slot.id, key);
+        self.note_hit(slot, key);
         // SAFETY: the exchange took the exclusive latch.
         Some(unsafe { WriteGuard::new(self, slot) })
     }
@@ -248,26 +251,34 @@ impl File {
         read_ahead: bool,
     ) {
         if standing == Standing::Tracked {
-            self.note_hit(frame, key);
-        } else {
-            self.adopt(frame, self.access(key), standing, read_ahead);
+            return self.note_hit(self.slot_of(frame), key);
         }
+        // The frame's mark is for its last page. Any earlier tick lets the next hit through.
+        let reported_at = &self.shared.frames[frame].reported_at;
+        reported_at.store(reported_at.load(Relaxed).wrapping_sub(1), Relaxed);
+        self.adopt(frame, self.access(key), standing, read_ahead);
     }
 
     #[inline(always)]
-    pub(crate) fn note_hit(&self, frame: FrameId, key: PageKey) {
-        match Lane::if_private() {
-            Some(lane) if self.hit_filter.ignores(frame) => {
+    pub(crate) fn note_hit(&self, slot: Slot<'_>, key: PageKey) {
+        match (Lane::if_private(), &self.ticker) {
+            (Some(lane), Some(ticker)) if slot.frame.reported_at.load(Relaxed) == ticker.now() => {
                 self.shared.counters.add_in(lane, Counter::Hits, 1);
             }
-            _ => self.note_hit_fully(frame, key),
+            _ => self.report_hit(slot.id, key),
         }
     }
 
     #[inline(never)]
-    fn note_hit_fully(&self, frame: FrameId, key: PageKey) {
-        let access = self.access(key);
-        self.shared.counters.add_in(access.lane, Counter::Hits, 1);
-        self.shared.policy.hit(frame, access);
+    fn report_hit(&self, frame: FrameId, key: PageKey) {
+        let (shared, access) = (&*self.shared, self.access(key));
+        shared.counters.add_in(access.lane, Counter::Hits, 1);
+        let reported_at = &shared.frames[frame].reported_at;
+        if let Some(now) = self.ticker.as_ref().map(Ticker::now)
+            && reported_at.load(Relaxed) != now
+        {
+            reported_at.store(now, Relaxed);
+        }
+        shared.policy.hit(frame, access);
     }
 }

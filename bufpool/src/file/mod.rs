@@ -26,7 +26,7 @@ pub use warm_start::WarmStart;
 use crate::error::Result;
 use crate::guard::Slot;
 use crate::ids::{FileId, FrameId};
-use crate::policy::{Hint, HitFilter};
+use crate::policy::{Hint, Ticker};
 use crate::pool::Pool;
 use crate::shared::Shared;
 use crate::waking::outside_wakers;
@@ -42,7 +42,7 @@ pub struct File {
     id: FileId,
     page_len: usize,
     hint: Hint,
-    hit_filter: HitFilter,
+    ticker: Option<Ticker>,
     owner: Arc<Owner>,
 }
 
@@ -59,7 +59,7 @@ impl File {
             id: file.id,
             page_len: file.page_len(),
             hint: Hint::Normal,
-            hit_filter: file.shared.policy.hit_filter(Hint::Normal),
+            ticker: file.shared.policy.ticker(Hint::Normal),
             owner: Arc::new(Owner { file, pool }),
         }
     }
@@ -69,7 +69,7 @@ impl File {
     pub fn with_hint(&self, hint: Hint) -> Self {
         Self {
             hint,
-            hit_filter: self.shared.policy.hit_filter(hint),
+            ticker: self.shared.policy.ticker(hint),
             ..self.clone()
         }
     }

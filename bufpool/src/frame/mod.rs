@@ -9,10 +9,10 @@ pub(crate) use contender::Contender;
 use state::{EXCLUSIVE, INTERNAL, LATCHED, PARKED};
 pub(crate) use state::{Standing, State};
 
-use crate::arena::try_table;
+use crate::arena::{HotTable, try_table};
 use crate::error::Result;
 use crate::ids::{FrameId, PageKey};
-use crate::sync::{AtomicU32, AtomicU64, Mutex, Ordering::*, fence};
+use crate::sync::{AtomicU16, AtomicU32, AtomicU64, Mutex, Ordering::*, fence};
 use crate::waking::{Waiter, WaiterId};
 
 /// Enough that frames being waited for seldom share a list.
@@ -27,7 +27,9 @@ pub(crate) struct Frame {
     /// The next frame in the page table's chain.
     pub next: AtomicU32,
     /// The queue that the frame's read went to, so that any thread can reap it.
-    pub queue: AtomicU32,
+    pub queue: AtomicU16,
+    /// The policy's tick when it last heard of a hit here, which spares later hits its memory.
+    pub reported_at: AtomicU16,
     /// The log must be durable this far before the page is written.
     pub newest_lsn: AtomicU64,
 }
@@ -92,18 +94,19 @@ pub(crate) fn order_latch_before_changes() {
 type ParkingList = Mutex<Vec<(FrameId, Waiter)>>;
 
 pub(crate) struct Frames {
-    frames: Box<[Frame]>,
+    frames: HotTable<Frame>,
     parked: Box<[ParkingList]>,
 }
 
 impl Frames {
     pub fn new(in_use: usize, reserved: usize) -> Result<Self> {
         let mut standings = std::iter::repeat_n(Standing::Free, in_use);
-        let frames = try_table(reserved, || Frame {
+        let frames = HotTable::new(reserved, || Frame {
             state: AtomicU64::new(State::empty(standings.next().unwrap_or(Standing::Retired)).0),
             key: AtomicU64::new(PageKey::NONE.0),
             next: AtomicU32::new(u32::MAX),
-            queue: AtomicU32::new(0),
+            queue: AtomicU16::new(0),
+            reported_at: AtomicU16::new(0),
             newest_lsn: AtomicU64::new(0),
         })?;
         Ok(Self {

@@ -2,11 +2,11 @@
 
 use std::pin::Pin;
 use std::task::{Context, Poll};
-use std::time::Instant;
 
 use blockdev::Watch;
 
 use super::acquire::{Acquisition, Latch, Step};
+use super::polling::Vigil;
 use crate::error::Result;
 use crate::frame::Standing;
 use crate::frame::state::LOADING;
@@ -25,8 +25,8 @@ impl<'a> Acquisition<'a> {
 
 pub(crate) struct Acquiring<'a> {
     acquisition: Acquisition<'a>,
-    /// A read that the task reaps for itself, yielding in between, and when it gives that up.
-    polling_for: Option<(Obstacle, Instant)>,
+    /// A read that the task reaps for itself, yielding in between.
+    polling_for: Option<(Obstacle, Vigil)>,
     asleep: Option<Sleep<'a>>,
 }
 
@@ -69,19 +69,18 @@ impl<'a> Future for Acquiring<'a> {
                 && seen.has(LOADING)
             {
                 if !shared.is_still_loading(frame, seen) {
-                    shared.polling.note_success();
+                    if polled.is_some() {
+                        shared.polling.note_success();
+                    }
                     continue;
                 }
-                match polled
-                    .map(|(_, deadline)| deadline)
-                    .or_else(|| shared.polling.deadline())
+                if let Some(mut vigil) = polled
+                    .map(|(_, vigil)| vigil)
+                    .or_else(|| shared.begin_vigil())
+                    && shared.keep_vigil(&mut vigil)
                 {
-                    Some(deadline) if Instant::now() < deadline => {
-                        self.polling_for = Some((obstacle, deadline));
-                        break;
-                    }
-                    Some(_) => shared.polling.note_timeout(),
-                    None => {}
+                    self.polling_for = Some((obstacle, vigil));
+                    break;
                 }
             }
             let waiter = Waiter::new(context.waker().clone());

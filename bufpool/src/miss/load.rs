@@ -145,6 +145,7 @@ impl OpenFile {
         failure: Option<&OnceLock<Error>>,
     ) {
         let shared = &self.shared;
+        shared.counters.add(Counter::ReadsReaped, 1);
         let outcome = outcome.map_err(|cause| self.io_error("cannot read", cause));
         for (index, page) in run.iter().enumerate() {
             let checked = outcome.clone().and_then(|bytes_read| {

@@ -11,7 +11,9 @@ use crossbeam_utils::CachePadded;
 
 use crate::frame::State;
 use crate::ids::FrameId;
+use crate::lane::Lane;
 use crate::shared::Shared;
+use crate::stats::Counter;
 
 /// Polling stops when this many more polls have run out of time than have succeeded.
 const MOST_STRIKES: u32 = 8;
@@ -41,16 +43,15 @@ impl Polling {
         }
     }
 
-    /// When to give up, if a wait that starts now should poll. Racing updates may be lost.
-    pub fn deadline(&self) -> Option<Instant> {
+    /// Whether a wait that starts now should poll. Racing updates may be lost.
+    fn is_worthwhile(&self) -> bool {
         let strikes = self.strikes.load(Relaxed);
         if strikes >= MOST_STRIKES {
             let retry = strikes >= MOST_STRIKES + WAITS_PER_RETRY;
             self.strikes
                 .store(if retry { MOST_STRIKES - 1 } else { strikes + 1 }, Relaxed);
-            return None;
         }
-        (!self.limit.is_zero()).then(|| Instant::now().checked_add(self.limit))?
+        strikes < MOST_STRIKES && !self.limit.is_zero()
     }
 
     pub fn note_success(&self) {
@@ -59,13 +60,41 @@ impl Polling {
             self.strikes.store(strikes.min(MOST_STRIKES) - 1, Relaxed);
         }
     }
+}
 
-    pub fn note_timeout(&self) {
-        self.strikes.fetch_add(1, Relaxed);
-    }
+/// One wait's polling.
+#[derive(Clone, Copy)]
+pub(super) struct Vigil {
+    since: Instant,
+    reads_reaped: u64,
 }
 
 impl Shared {
+    pub(super) fn begin_vigil(&self) -> Option<Vigil> {
+        self.polling.is_worthwhile().then(|| self.vigil_from_now())
+    }
+
+    /// Whether to go on. Behind a deep queue a read takes long on a fast disk too, so the time starts
+    /// again while this thread is reaping other reads.
+    pub(super) fn keep_vigil(&self, vigil: &mut Vigil) -> bool {
+        if vigil.since.elapsed() < self.polling.limit {
+            return true;
+        }
+        let before = std::mem::replace(vigil, self.vigil_from_now());
+        let is_progress = vigil.reads_reaped != before.reads_reaped;
+        if !is_progress {
+            self.polling.strikes.fetch_add(1, Relaxed);
+        }
+        is_progress
+    }
+
+    fn vigil_from_now(&self) -> Vigil {
+        Vigil {
+            since: Instant::now(),
+            reads_reaped: self.counters.get(Lane::current(), Counter::ReadsReaped),
+        }
+    }
+
     /// Submits `requests`, and reaps on this thread until the frame's read has ended. `false` means
     /// that it has not, and that its queue has nothing in flight.
     pub fn await_read(
@@ -77,20 +106,18 @@ impl Shared {
         let (polling, queue) = (&self.polling, self.queue_of(frame));
         let has_a_core = polling.waiting_threads.fetch_add(1, Relaxed) < polling.cores;
         let ended = || self.read_ended(frame, seen);
-        if let Some(deadline) = has_a_core.then(|| polling.deadline()).flatten() {
+        if let Some(mut vigil) = has_a_core.then(|| self.begin_vigil()).flatten() {
             if !requests.is_empty() {
                 self.engine.submit(queue, requests);
             }
             while self.is_still_loading(frame, seen)
                 && polling.waiting_threads.load(Relaxed) <= polling.cores
-                && Instant::now() < deadline
+                && self.keep_vigil(&mut vigil)
             {
                 std::hint::spin_loop();
             }
             if ended() {
-                polling.note_success()
-            } else {
-                polling.note_timeout()
+                polling.note_success();
             }
         }
         let has_ended = (requests.is_empty() && ended())

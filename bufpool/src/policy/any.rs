@@ -1,7 +1,7 @@
 //! The running form of whichever policy was asked for.
 
 use super::baselines::Locked;
-use super::chameleon::{Chameleon, HitFilter};
+use super::chameleon::{Chameleon, Ticker};
 use super::description::Kind;
 use super::{Access, Claim, Hint, Policy, PolicyError, PolicyStats, Replacer};
 use crate::ids::FrameId;
@@ -50,11 +50,11 @@ impl AnyReplacer {
         Ok(Self::build(policy, frames, max_frames))
     }
 
-    /// The filter for hits that carry `hint`.
-    pub fn hit_filter(&self, hint: Hint) -> HitFilter {
+    /// `None` if the policy must hear of every hit that carries `hint`, or may ignore them all.
+    pub fn ticker(&self, hint: Hint) -> Option<Ticker> {
         match self {
-            Self::Chameleon(policy) if hint != Hint::Keep => policy.hit_filter(),
-            _ => HitFilter::default(),
+            Self::Chameleon(policy) if hint == Hint::Normal => Some(policy.ticker()),
+            _ => None,
         }
     }
 

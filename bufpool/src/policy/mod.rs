@@ -37,6 +37,6 @@ pub use simulator::Simulator;
 pub use stats::{ArmStats, Mode, PolicyStats};
 
 pub(crate) use any::AnyReplacer;
-pub(crate) use chameleon::HitFilter;
+pub(crate) use chameleon::Ticker;
 pub(crate) use replacer::{Access, Claim, Replacer};
 pub(crate) use stride::{Run, StrideDetector};

@@ -71,18 +71,15 @@ pub(crate) struct Chameleon {
     forecast: Forecast,
 }
 
-/// Spots the hits that the policy would ignore, which spares the pool the call: a page's uses within
-/// a tick count as one. The default spots none.
-#[derive(Clone, Default)]
-pub(crate) struct HitFilter {
-    records: Records,
-    clock: Arc<Clock>,
-}
+/// The policy's time. A page's uses within a tick count as one, so a caller that has reported one
+/// may skip the rest.
+#[derive(Clone)]
+pub(crate) struct Ticker(Arc<Clock>);
 
-impl HitFilter {
+impl Ticker {
     #[inline(always)]
-    pub fn ignores(&self, frame: FrameId) -> bool {
-        self.records.is_stamped(frame, self.clock.now())
+    pub fn now(&self) -> Tick {
+        self.0.now()
     }
 }
 
@@ -135,11 +132,8 @@ impl Chameleon {
         &self.shards[frame.index() & (self.shards.len() - 1)]
     }
 
-    pub(super) fn hit_filter(&self) -> HitFilter {
-        HitFilter {
-            records: self.records.clone(),
-            clock: self.clock.clone(),
-        }
+    pub(super) fn ticker(&self) -> Ticker {
+        Ticker(self.clock.clone())
     }
 
     #[inline(never)]
@@ -192,7 +186,7 @@ impl Chameleon {
 impl Replacer for Chameleon {
     #[inline]
     fn hit(&self, frame: FrameId, access: Access) {
-        if !self.records.is_stamped(frame, self.clock.now()) || access.hint == Hint::Keep {
+        if self.records.get(frame).stamp() != self.clock.now() || access.hint == Hint::Keep {
             self.count_hit(frame, access);
         }
     }

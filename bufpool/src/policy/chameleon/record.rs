@@ -1,6 +1,5 @@
 //! All that is known of a page, in 32 bits.
 
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
 use super::clock::{HalfLife, TICKS_PER_TURNOVER, Tick};
@@ -164,20 +163,11 @@ impl Record {
 
 /// The record of each frame. A hit changes one with no lock, and its place changes only under the
 /// lock of the frame's shard.
-#[derive(Clone, Default)]
-pub(super) struct Records(Arc<[AtomicU32]>);
+pub(super) struct Records(Box<[AtomicU32]>);
 
 impl Records {
     pub fn new(max_frames: usize) -> Self {
-        Self((0..max_frames).map(|_| AtomicU32::new(0)).collect())
-    }
-
-    /// Whether the frame's page was last used at `tick`.
-    #[inline(always)]
-    pub fn is_stamped(&self, frame: FrameId, tick: Tick) -> bool {
-        self.0
-            .get(frame.index())
-            .is_some_and(|record| Record(record.load(Relaxed)).stamp() == tick)
+        Self(bytemuck::zeroed_slice_box(max_frames))
     }
 
     #[inline]
