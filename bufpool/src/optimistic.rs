@@ -89,7 +89,7 @@ impl File {
     ) -> Result<T> {
         // The slow way's `Result` is taken apart, or the fast way would go through its memory too.
         let value = match self
-            .glance(page)
+            .glance(page, false)
             .and_then(|found| self.read_unlatched(found, &mut read))
         {
             Some(value) => value,

@@ -82,6 +82,9 @@ trait Driver: Send + Sync {
     }
     fn queue(&self) -> Queue;
     fn submit(&self, queue: Queue, requests: &mut Vec<Request>);
+    fn submit_soon(&self, queue: Queue, requests: &mut Vec<Request>) {
+        self.submit(queue, requests);
+    }
     fn submit_and_wait(
         &self,
         queue: Queue,
@@ -178,6 +181,12 @@ impl Engine {
         if !requests.is_empty() {
             self.driver.submit(queue, requests);
         }
+    }
+
+    /// Like [`submit`](Self::submit), but lets a few requests gather so that they share a system call.
+    /// They start at the latest when the queue is next polled, waited on, watched or submitted to.
+    pub fn submit_soon(&self, queue: Queue, requests: &mut Vec<Request>) {
+        self.driver.submit_soon(queue, requests);
     }
 
     /// [`submit`](Self::submit) and then [`wait`](Self::wait), in one system call where it can. The

@@ -1,7 +1,7 @@
 //! Getting at a page. The hit path is here; everything slower is in `miss`.
 
 use super::File;
-use crate::arena::prefetch;
+use crate::arena::{prefetch, prefetch_for_write};
 use crate::error::Result;
 use crate::frame::state::{CROWDED, EXCLUSIVE, LATCHED, OVERDUE, UNTRACKED, WRITER_WAITING};
 use crate::frame::{Standing, State};
@@ -124,10 +124,13 @@ impl File {
     /// Like `look_up`, but only at the head of the page's chain. A hit waits mostly for memory, and
     /// the fewer its instructions, the more hits the processor overlaps. So this much is inlined.
     #[inline(always)]
-    pub(crate) fn glance(&self, page: u64) -> Option<Found<'_>> {
+    pub(crate) fn glance(&self, page: u64, to_latch: bool) -> Option<Found<'_>> {
         let key = self.key(page)?;
         let slot = self.slot(self.shared.table.first_candidate(key))?;
 
+        if to_latch {
+            prefetch_for_write(slot.frame);
+        }
         Some(Found {
             key,
             slot,
@@ -137,7 +140,10 @@ impl File {
 
     #[inline(always)]
     pub(crate) fn read_for(&self, page: u64, intent: Intent) -> Result<ReadGuard<'_>> {
-        let slot = match self.glance(page).and_then(|found| self.add_reader(found)) {
+        let slot = match self
+            .glance(page, true)
+            .and_then(|found| self.add_reader(found))
+        {
             Some(slot) => slot,
             None => self.slot_of(self.add_reader_slowly(page, intent)?),
         };
@@ -261,14 +267,17 @@ impl File {
 
     #[inline(always)]
     pub(crate) fn note_hit(&self, slot: Slot<'_>, key: PageKey) {
-        match (Lane::if_private(), &self.ticker) {
-            (Some(lane), Some(ticker)) if slot.frame.reported_at.load(Relaxed) == ticker.now() => {
-                self.shared.counters.add_in(lane, Counter::Hits, 1);
-            }
-            _ => self.report_hit(slot.id, key),
+        if let Some(ticker) = &self.ticker
+            && slot.frame.reported_at.load(Relaxed) == ticker.now()
+            && let Some(lane) = Lane::if_private()
+        {
+            self.shared.counters.add_in(lane, Counter::Hits, 1);
+        } else {
+            self.report_hit(slot.id, key);
         }
     }
 
+    #[cold]
     #[inline(never)]
     fn report_hit(&self, frame: FrameId, key: PageKey) {
         let (shared, access) = (&*self.shared, self.access(key));

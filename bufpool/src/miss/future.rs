@@ -57,8 +57,16 @@ impl<'a> Future for Acquiring<'a> {
                 None => match self.acquisition.step(Standing::Promised)? {
                     Step::Done(latch) => return Poll::Ready(Ok(latch)),
                     Step::Read(mut requests, frame, seen) => {
-                        shared.engine.submit(shared.queue_of(frame), &mut requests);
-                        Obstacle::Frame(frame, seen)
+                        let (queue, obstacle) =
+                            (shared.queue_of(frame), Obstacle::Frame(frame, seen));
+                        self.polling_for = shared.begin_vigil().map(|vigil| (obstacle, vigil));
+                        if self.polling_for.is_some() {
+                            // Other tasks' reads can join this one before its next poll.
+                            shared.engine.submit_soon(queue, &mut requests);
+                            break;
+                        }
+                        shared.engine.submit(queue, &mut requests);
+                        obstacle
                     }
                     Step::Wash(obstacle) => shared.demand_writer().map(|()| obstacle)?,
                     Step::Wait(obstacle) => obstacle,

@@ -110,12 +110,11 @@ impl Shared {
             if !requests.is_empty() {
                 self.engine.submit(queue, requests);
             }
+            // No pause instruction: the clock is pause enough, and a hypervisor may trap on them.
             while self.is_still_loading(frame, seen)
                 && polling.waiting_threads.load(Relaxed) <= polling.cores
                 && self.keep_vigil(&mut vigil)
-            {
-                std::hint::spin_loop();
-            }
+            {}
             if ended() {
                 polling.note_success();
             }

@@ -88,6 +88,14 @@ impl Driver for Uring {
         self.watcher.stand_in_if_missing();
     }
 
+    fn submit_soon(&self, queue: Queue, requests: &mut Vec<Request>) {
+        let is_full = self.ring_queue(queue).ring().gather(requests);
+        // A new watch is counted and then looks for gathered requests, so one of the two sees the other.
+        if is_full || self.watcher.is_watched() {
+            self.submit(queue, requests);
+        }
+    }
+
     fn submit_and_wait(
         &self,
         queue: Queue,
@@ -100,11 +108,13 @@ impl Driver for Uring {
     }
 
     fn poll(&self, queue: Queue) {
+        self.ring_queue(queue).start_gathered();
         self.ring_queue(queue).poll();
     }
 
     fn begin_watch(&self) {
         self.watcher.begin();
+        self.queues.iter().for_each(RingQueue::start_gathered);
     }
 
     fn end_watch(&self) {

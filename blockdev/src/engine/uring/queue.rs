@@ -59,7 +59,14 @@ impl RingQueue {
         }
     }
 
+    pub(super) fn start_gathered(&self) {
+        if self.ring.has_gathered() {
+            self.submit(&mut Vec::new());
+        }
+    }
+
     pub(super) fn submit_and_wait(&self, requests: &mut Vec<Request>, done: Condition<'_>) -> bool {
+        self.start_gathered();
         let mut visit = Visit {
             ring: &self.ring,
             turn: self.turn.lock(),

@@ -27,6 +27,8 @@ use crate::request::Progress;
 const SUBMISSION_ENTRIES: u32 = 256;
 /// The ring to settle for when locked memory is short: it takes two pages.
 const FEW_SUBMISSION_ENTRIES: u32 = 32;
+/// Enough to share the cost of a system call, and few enough that the device does not run dry.
+const MOST_GATHERED: usize = 4;
 /// The pause before asking again when the kernel is out of memory or will not let us sleep.
 const RETRY_PAUSE: Duration = Duration::from_micros(200);
 
@@ -67,6 +69,8 @@ pub(super) struct Ring {
     /// Set, under the submission lock, when `io_uring_enter` fails for good, as it does once a process
     /// sandboxes itself. From then on the reaper does the transfers with blocking calls.
     refused: AtomicBool,
+    /// The backlog holds requests that nobody has tried to start. Changed under the submission lock.
+    gathered: AtomicBool,
 }
 
 #[derive(Default)]
@@ -116,6 +120,7 @@ impl Ring {
             submission: Mutex::default(),
             in_flight: AtomicUsize::new(0),
             refused: AtomicBool::new(false),
+            gathered: AtomicBool::new(false),
         };
         (
             ring,
@@ -146,6 +151,18 @@ impl Ring {
         let mut submission = self.submission.lock();
         self.flush(&mut submission);
         submission.buffers = buffers;
+    }
+
+    /// Admits `requests` without starting them, and tells whether enough have gathered.
+    pub(super) fn gather(&self, requests: &mut Vec<Request>) -> bool {
+        self.admit(requests).is_some_and(|submission| {
+            self.gathered.store(true, Ordering::SeqCst);
+            submission.backlog.len() >= MOST_GATHERED
+        })
+    }
+
+    pub(super) fn has_gathered(&self) -> bool {
+        self.gathered.load(Ordering::SeqCst)
     }
 
     pub(super) fn submit(&self, requests: &mut Vec<Request>) {
@@ -242,6 +259,7 @@ impl Ring {
 
     /// Gives entries to as much of the backlog as the ring has room for.
     fn push_backlog(&self, submission: &mut Submission) {
+        self.gathered.store(false, Ordering::Relaxed);
         let params = self.kernel.params();
         while !submission.backlog.is_empty()
             && submission.outstanding < params.cq_entries() as usize

@@ -90,6 +90,10 @@ impl Watcher {
         self.stand_in_if_missing();
     }
 
+    pub(super) fn is_watched(&self) -> bool {
+        self.shared.is_watched()
+    }
+
     pub(super) fn end(&self) {
         self.shared.watches.fetch_sub(1, SeqCst);
     }
