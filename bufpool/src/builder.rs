@@ -20,8 +20,8 @@ const DEFAULT_MEMORY_BYTES: usize = 64 << 20;
 /// Covers nearly every read from a local solid-state disk.
 const DEFAULT_POLL_FOR: Duration = Duration::from_micros(250);
 const PAGE_SIZES: std::ops::RangeInclusive<usize> = 512..=65_536;
-/// Frame numbers are 32 bits, with room for markers.
-const MOST_FRAMES: usize = 1 << 31;
+/// Frame numbers are 32 bits, with room for the policies to number their ghosts too.
+const MOST_FRAMES: usize = 1 << 30;
 
 #[derive(Clone, Copy, Debug)]
 enum Size {

@@ -210,7 +210,7 @@ impl Engine {
     }
 
     /// Runs the completions that are ready on `queue`, unless another thread is seeing to them. It
-    /// never sleeps, and makes no system call when nothing is ready.
+    /// never sleeps, and makes no system call unless it has requests to start.
     pub fn poll(&self, queue: Queue) {
         self.driver.poll(queue);
     }

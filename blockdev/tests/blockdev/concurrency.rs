@@ -123,6 +123,32 @@ fn a_watch_covers_requests_from_before_and_after_on_every_queue() {
 }
 
 #[test]
+fn gathered_requests_start_however_they_are_awaited() {
+    for engine in real_engines() {
+        let scratch = Scratch::new(8 * BLOCK);
+        let (device, queue) = (scratch.open(&engine), engine.queue());
+        let gather = || {
+            let (mut requests, outcomes) = checked_reads(&device, 0..1);
+            engine.submit_soon(queue, &mut requests);
+            outcomes
+        };
+        let outcomes = gather();
+        engine.wait(queue, &|| false);
+        assert_eq!(count_right(outcomes), 1);
+
+        let outcomes = gather();
+        let polled =
+            std::iter::repeat_with(|| engine.poll(queue)).find_map(|()| outcomes.try_recv().ok());
+        assert_eq!(count_right(polled), 1);
+
+        let before = gather();
+        let _watch = engine.watch();
+        assert_eq!(count_right(before), 1);
+        assert_eq!(count_right(gather()), 1);
+    }
+}
+
+#[test]
 fn requests_outlive_the_thread_that_submitted_them() {
     const BLOCKS: usize = 200;
     for engine in real_engines() {

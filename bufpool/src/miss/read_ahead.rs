@@ -14,6 +14,11 @@ use crate::sync::Mutex;
 
 /// The furthest ahead that one run is read: eight large reads, enough to keep a disk streaming.
 const MOST_BYTES_AHEAD: usize = 2 << 20;
+/// A thread's runs share this part of the pool between them. Pages ahead take frames from the
+/// working set, and at this share four scans still cost it under a point of hit ratio.
+const FRAMES_PER_PAGE_AHEAD: usize = 32;
+/// A run that has missed so many of its thread's first uses no longer counts toward that sharing.
+const USES_UNTIL_DORMANT: u32 = 64;
 /// A window is topped up in steps of this size at most, so that reads are large but steady.
 const STEP_BYTES: usize = 256 << 10;
 /// The range of the run length at which read-ahead starts. Three pages make the shortest run.
@@ -48,6 +53,7 @@ struct Follower {
     trigger: u32,
     used: u32,
     wasted: u32,
+    uses: u32,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -57,6 +63,8 @@ struct Window {
     stride: i64,
     /// Steps past `last_key` that have been asked for.
     lead: u32,
+    /// The thread's count of first uses when the run was last seen.
+    seen_at: u32,
 }
 
 /// Steps of a run to read ahead, counted from the page in use.
@@ -70,6 +78,7 @@ impl Follower {
             trigger: *TRIGGERS.start(),
             used: 0,
             wasted: 0,
+            uses: 0,
         })
     }
 
@@ -92,13 +101,16 @@ impl Follower {
                 Err(_) => self.wasted += window.lead,
             }
         }
+        self.uses = self.uses.wrapping_add(1);
         *window = Window {
             last_key: key,
             stride: run.stride,
             lead,
+            seen_at: self.uses,
         };
         if self.used + self.wasted >= PAGES_PER_VERDICT {
-            let trigger = if self.wasted > self.used {
+            // Between a fifth and a third wasted, the trigger is about right.
+            let trigger = if self.wasted * 2 > self.used {
                 self.trigger * 2
             } else if self.wasted * 4 < self.used {
                 self.trigger * 3 / 4
@@ -111,11 +123,22 @@ impl Follower {
     }
 
     /// The window is as long as the run so far, so it ramps up, and at most half is ever wasted.
-    fn plan(&mut self, run: Run, most_pages: u32, step_pages: u32) -> Option<Steps> {
+    fn plan(
+        &mut self,
+        run: Run,
+        shared_pages: u32,
+        most_pages: u32,
+        step_pages: u32,
+    ) -> Option<Steps> {
         if run.length < self.trigger || run.stride == 0 {
             return None;
         }
-        let (window, size) = (&mut self.windows[run.stream], run.length.min(most_pages));
+        let is_active = |window: &&Window| {
+            window.lead > 0 && self.uses.wrapping_sub(window.seen_at) < USES_UNTIL_DORMANT
+        };
+        let active = self.windows.iter().filter(is_active).count().max(1) as u32;
+        let size = run.length.min(most_pages).min(shared_pages / active);
+        let window = &mut self.windows[run.stream];
         let gap = size.checked_sub(window.lead)?;
         (gap >= size.div_ceil(2).clamp(1, step_pages))
             .then(|| std::mem::replace(&mut window.lead, size) + 1..=size)
@@ -179,12 +202,18 @@ impl File {
         }
         follower.advance(access.key.0, run);
         let in_pages = |bytes: usize| (bytes >> shared.page_size.trailing_zeros()) as u32;
-        // A quarter of the cap, so that several runs can be read ahead at once.
-        let most_pages = in_pages(MOST_BYTES_AHEAD).min(shared.look_ahead_cap() as u32 / 4);
+        let shared_pages = (shared.frame_count() / FRAMES_PER_PAGE_AHEAD) as u32;
         (
             run,
             read_ahead
-                .then(|| follower.plan(run, most_pages, in_pages(STEP_BYTES)))
+                .then(|| {
+                    follower.plan(
+                        run,
+                        shared_pages,
+                        in_pages(MOST_BYTES_AHEAD),
+                        in_pages(STEP_BYTES),
+                    )
+                })
                 .flatten(),
         )
     }

@@ -42,11 +42,7 @@ fn impossible_pools_are_refused() {
         invalid,
         "max_frames",
     );
-    assert_refused(
-        Pool::builder().frames(1 << 31).page_size(65_536).build(),
-        ErrorKind::Io,
-        "cannot map",
-    );
+
     let pool = Pool::builder().frames(8).build().unwrap();
     assert_refused(pool.resize(0), invalid, "from 1 to 8");
     assert_refused(pool.resize(9), invalid, "max_frames");

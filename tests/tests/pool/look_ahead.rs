@@ -1,6 +1,7 @@
 //! Streams, prefetching and read-ahead.
 
-use bufpool::Pool;
+use bufpool::sim::Disk;
+use bufpool::{FileOptions, Pool};
 use bufpool_tests::{Fixture, engines, word};
 use fastrand::Rng;
 use futures::executor::block_on;
@@ -157,5 +158,55 @@ fn a_prefetched_page_becomes_resident_with_no_read_of_it() {
             std::thread::yield_now();
         }
         assert_eq!(word(&fixture.file.read_if_resident(7).unwrap().unwrap()), 7);
+    }
+}
+
+/// The hit ratio, in percent, of Zipf reads that alternate with the pages of `scans`.
+fn zipf_hit_ratio(scans: &[Scan]) -> f64 {
+    const FRAMES: u64 = 2048;
+    const WORKING_SET: u64 = 8 * FRAMES;
+    const SCAN_PAGES: u64 = 10 * FRAMES;
+    let builder = Pool::builder().frames(FRAMES as usize).page_size(512);
+    let pool = builder.simulated_disk(Disk::new(1)).build().unwrap();
+    let file = pool.open("data", FileOptions::new().create(true)).unwrap();
+    file.set_page_count(WORKING_SET + 16 * SCAN_PAGES).unwrap();
+
+    let mut random = Rng::with_seed(3);
+    let mut zipf_is_hit = || {
+        // A uniform logarithm gives Zipf's law. The odd factor scatters the popular pages.
+        let rank = (WORKING_SET as f64).powf(random.f64()) as u64;
+        let before = pool.thread_stats().hits;
+        drop(file.read(rank * 7919 % WORKING_SET).unwrap());
+        pool.thread_stats().hits - before
+    };
+    (0..5 * SCAN_PAGES).for_each(|_| _ = zipf_is_hit());
+    let mut hits = 0;
+    for step in 0..SCAN_PAGES {
+        for (region, scan) in (0..).zip(scans) {
+            let middle = WORKING_SET + (4 * region + 1) * SCAN_PAGES;
+            drop(file.read(scan(middle, step)).unwrap());
+        }
+        hits += zipf_is_hit() + zipf_is_hit();
+    }
+    50.0 * hits as f64 / SCAN_PAGES as f64
+}
+
+type Scan = fn(u64, u64) -> u64;
+
+#[test]
+fn scans_with_read_ahead_cost_a_working_set_under_a_point() {
+    let forwards: Scan = |start, step| start + step;
+    let backwards: Scan = |start, step| start - step;
+    let strided: Scan = |start, step| start + 3 * step;
+    let alone = zipf_hit_ratio(&[]);
+    for scans in [
+        &[forwards][..],
+        &[backwards],
+        &[strided],
+        &[forwards, backwards, strided, forwards],
+    ] {
+        let beside = zipf_hit_ratio(scans);
+        println!("{beside:.2} beside {} scans, {alone:.2} alone", scans.len());
+        assert!(beside > alone - 1.0);
     }
 }
