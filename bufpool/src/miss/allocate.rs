@@ -10,6 +10,9 @@ use crate::shared::Shared;
 use crate::stats::Counter;
 use crate::sync::thread;
 
+/// Victims chosen ahead: enough for a large request, and too few for the policy to miss them.
+const MOST_CHOSEN_VICTIMS: usize = 32;
+const FRAMES_PER_CHOSEN_VICTIM: usize = 512;
 /// A search is no snapshot: in a small pool it can meet one moving guard in several frames. So it
 /// is repeated until it has looked at about this many.
 const FRAMES_TO_CONFIRM_PINNED: usize = 256;
@@ -124,7 +127,8 @@ impl Shared {
     pub(super) fn try_allocate(&self, access: Access) -> Result<FrameId, Lack> {
         let spare = self
             .take_unwanted(&self.spares.expired)
-            .or_else(|| self.take_free_frame());
+            .or_else(|| self.take_free_frame())
+            .or_else(|| self.take_unwanted(&self.spares.chosen));
         spare.map_or_else(|| self.take_victim(access), Ok)
     }
 
@@ -141,12 +145,7 @@ impl Shared {
                     return Err(Lack::LaundrySpace);
                 }
             }
-            let victim = self.policy.evict(access, &mut |id| {
-                let (frame, state) = (&self.frames[id], self.frames[id].state());
-                (state.standing() == Standing::Tracked && frame.try_claim(state))
-                    .then(|| frame.key())
-            });
-            let Some(frame) = victim else {
+            let Some(frame) = self.claim_victim(access) else {
                 return take_washed().ok_or(Lack::Victim);
             };
             if !self.frames[frame].state().has(DIRTY | WRITING) {
@@ -158,6 +157,41 @@ impl Shared {
                 return Ok(frame);
             }
         }
+    }
+
+    fn claim_victim(&self, access: Access) -> Option<FrameId> {
+        self.policy.evict(access, &mut |id| {
+            let (frame, state) = (&self.frames[id], self.frames[id].state());
+            (state.standing() == Standing::Tracked && frame.try_claim(state)).then(|| frame.key())
+        })
+    }
+
+    /// Chooses a later miss's victim, for a thread with nothing to do but wait. The page stays until
+    /// its frame is needed, and a use takes it back. Returns whether to call again.
+    pub(super) fn choose_victim_ahead(&self, access: Access) -> bool {
+        let wanted = (self.frame_count() / FRAMES_PER_CHOSEN_VICTIM).min(MOST_CHOSEN_VICTIMS);
+        // With dirty victims about, the laundry is what keeps frames ready.
+        if self.spares.chosen.len() >= wanted
+            || self.free_frame_count() > 0
+            || !self.laundry.is_idle(access.lane)
+        {
+            return false;
+        }
+        let Some(frame) = self.claim_victim(access) else {
+            return false;
+        };
+        if self.frames[frame].state().has(DIRTY | WRITING) {
+            self.send_to_laundry(frame);
+            return false;
+        }
+        let key = self.frames[frame].key();
+        self.table.prefetch(&self.frames, [key].into_iter());
+        self.frames.release(frame, |state| {
+            state.unlatched().with_standing(Standing::Doomed)
+        });
+        self.spares.chosen.push(Resident { key, frame });
+        self.room.notify();
+        true
     }
 
     fn take_unwanted(&self, queue: &super::FrameQueue) -> Option<FrameId> {

@@ -12,6 +12,7 @@ use crossbeam_utils::CachePadded;
 use crate::frame::State;
 use crate::ids::FrameId;
 use crate::lane::Lane;
+use crate::policy::{Access, Hint};
 use crate::shared::Shared;
 use crate::stats::Counter;
 
@@ -110,11 +111,19 @@ impl Shared {
             if !requests.is_empty() {
                 self.engine.submit(queue, requests);
             }
+            let access = Access {
+                key: self.frames[frame].key(),
+                hint: Hint::Normal,
+                lane: Lane::current(),
+            };
+            let mut has_work = true;
             // No pause instruction: the clock is pause enough, and a hypervisor may trap on them.
             while self.is_still_loading(frame, seen)
                 && polling.waiting_threads.load(Relaxed) <= polling.cores
                 && self.keep_vigil(&mut vigil)
-            {}
+            {
+                has_work = has_work && self.choose_victim_ahead(access);
+            }
             if ended() {
                 polling.note_success();
             }

@@ -52,6 +52,8 @@ pub(crate) struct Spares {
     freed: FrameQueue,
     /// Pages whose time ran out unused. They are reused before any victim.
     pub expired: FrameQueue,
+    /// Clean victims that were chosen ahead of need.
+    pub(super) chosen: FrameQueue,
     probation: Mutex<Probation>,
     probation_len: AtomicUsize,
 }
