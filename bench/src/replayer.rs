@@ -88,8 +88,11 @@ impl<'a> Replayer<'a> {
         command.arg("--trace").arg(&self.trace);
         command.args(["--cache=10%", "--json"]);
         command.arg(format!("--limit={}", self.context.args.trace_requests));
-        if self.trace.to_string_lossy().contains(".u32le") {
+        // What the content cannot tell: w106 is bare ids, and P3 counts sectors.
+        if self.trace.ends_with("w106.u32le.xz") {
             command.arg("--format=u32le");
+        } else if self.trace.ends_with("P3.lis.zst") {
+            command.arg("--block-size=512");
         }
         command
     }
