@@ -67,9 +67,13 @@ pub fn serve(request: &str) -> Result<()> {
 }
 
 /// A pool over a new, empty file, with the smallest pages that the disk allows.
-pub fn pool_over_hole(builder: PoolBuilder, frames: u64, folder: &Path) -> Result<(Pool, File)> {
-    let options = FileOptions::new().create(true).direct(DirectIo::Require);
-    let options = options.write_ahead(|_| Ok(()));
+pub fn pool_over_hole(
+    builder: PoolBuilder,
+    frames: u64,
+    folder: &Path,
+    options: FileOptions,
+) -> Result<(Pool, File)> {
+    let options = options.create(true).direct(DirectIo::Require);
     let open = |page_bytes| -> Result<(Pool, File)> {
         let builder = builder.clone().frames(frames as usize);
         let pool = builder.page_size(page_bytes).build()?;
@@ -87,7 +91,13 @@ fn memory(probe: &Probe, with_lsn: bool) -> Result<serde_json::Value> {
         Ok(count_field(&totals, "Rss")? as f64 * 1024.0)
     };
     let baseline_bytes = resident_bytes()?;
-    let (pool, file) = pool_over_hole(Pool::builder(), probe.frames, &probe.folder)?;
+    let options = FileOptions::new();
+    let options = if with_lsn {
+        options.write_ahead(|_| Ok(()))
+    } else {
+        options
+    };
+    let (pool, file) = pool_over_hole(Pool::builder(), probe.frames, &probe.folder, options)?;
     let (mut random, mut reads) = (Rng::with_seed(3), 0);
     let mut run_until = |misses: u64| -> Result<serde_json::Value> {
         while pool.stats().misses < misses {
@@ -121,7 +131,7 @@ fn memory(probe: &Probe, with_lsn: bool) -> Result<serde_json::Value> {
 fn instructions(probe: &Probe) -> Result<serde_json::Value> {
     // Older versions of valgrind do not follow io_uring.
     let builder = Pool::builder().engine(EngineKind::Threads);
-    let (pool, file) = pool_over_hole(builder, probe.frames, &probe.folder)?;
+    let (pool, file) = pool_over_hole(builder, probe.frames, &probe.folder, FileOptions::new())?;
     let mut random = Rng::with_seed(4);
     let used = 0..file.page_count();
     while pool.stats().misses < probe.frames * MISSES_PER_FRAME_BEFORE_COUNTING {

@@ -6,7 +6,7 @@ use std::process::Command;
 use std::time::Instant;
 
 use anyhow::{Context as _, Result};
-use bufpool::Pool;
+use bufpool::{FileOptions, Pool};
 use fastrand::Rng;
 
 use crate::context::{Context, count_field, json_of, number};
@@ -105,7 +105,8 @@ pub fn slowest_access(context: &Context) -> Result<Vec<Row>> {
     let rounds = context.args.rounds.unwrap_or(2).max(2);
     for _ in 0..rounds {
         let folder = context.folder()?;
-        let (_pool, file) = pool_over_hole(Pool::builder(), frames, folder.path())?;
+        let (_pool, file) =
+            pool_over_hole(Pool::builder(), frames, folder.path(), FileOptions::new())?;
         let mut last = Instant::now();
         for (&page, best_ns) in pages.iter().zip(&mut best_ns) {
             black_box(file.read(page.into())?[0]);

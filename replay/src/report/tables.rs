@@ -235,7 +235,7 @@ fn describe(stats: &PolicyStats) -> String {
     let parts = [
         stats.mode.map(|mode| format!("{mode} mode")),
         (stats.tuning.as_ref()).map(|tuning| format!("following {tuning}")),
-        (stats.window_share).map(|share| format!("window {:.0}%", 100.0 * share)),
+        (stats.window_share).map(|share| format!("window {:.1}%", 100.0 * share)),
         counted(stats.switches, "switches"),
         counted(stats.scan_pages_turned_away, "scan pages turned away"),
         stats.skipping_decay.then(|| "skipping decay".into()),
