@@ -6,9 +6,7 @@ use std::ptr::NonNull;
 
 use crate::error::Result;
 use crate::file::{File, Found};
-
 use crate::frame::state::{EXCLUSIVE, UNTRACKED};
-
 use crate::sync::{Ordering::Acquire, fence};
 
 /// A page that a writer may be changing. Values are copied out of it, and may be torn.

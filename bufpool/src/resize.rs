@@ -60,7 +60,7 @@ impl Shared {
         loop {
             let state = frame.state();
             if state.standing() == Standing::Free {
-                if frame.replace(state, state.with_standing(Standing::Claimed)) {
+                if self.claim_if_free(id) {
                     break;
                 }
             } else if !contender.may_latch(id, state) || state.has(WRITING) {

@@ -10,7 +10,7 @@ use crate::frame::Standing;
 use crate::frame::state::LOADING;
 use crate::guard::ReadGuard;
 use crate::ids::{FrameId, Resident};
-use crate::miss::{Acquisition, Intent, ReadBatch};
+use crate::miss::{Intent, ReadBatch};
 use crate::sync::Ordering::Relaxed;
 
 const DEFAULT_DEPTH: usize = 128;
@@ -96,14 +96,8 @@ impl<'a, I: Iterator<Item = u64>> PageStream<'a, I> {
 
     /// The async form of `next`. If the future is dropped, the stream has not moved.
     pub async fn next_async(&mut self) -> Option<Result<ReadGuard<'a>>> {
-        let (file, (page, intent)) = (self.file, self.front()?);
-        let guard = match file.read_hit(page) {
-            Some(guard) => Ok(guard),
-            None => match Acquisition::new(file, page, intent) {
-                Ok(acquisition) => acquisition.future().await.map(Into::into),
-                Err(error) => Err(error),
-            },
-        };
+        let (page, intent) = self.front()?;
+        let guard = self.file.read_async_for(page, intent).await;
         self.pop_front(guard.is_ok());
         Some(guard)
     }

@@ -53,11 +53,6 @@ mod modelled {
         pub fn try_lock(&self) -> Option<MutexGuard<'_, T>> {
             self.0.try_lock().ok()
         }
-
-        #[allow(dead_code, reason = "not every set of features uses it")]
-        pub fn get_mut(&mut self) -> &mut T {
-            self.0.get_mut().unwrap()
-        }
     }
 
     #[derive(Debug, Default)]

@@ -78,12 +78,13 @@ impl File {
     /// Like [`read`](Self::read), but yields to the executor rather than block on the device or a
     /// latch. Works on any executor, and may be dropped at any point.
     pub async fn read_async(&self, page: u64) -> Result<ReadGuard<'_>> {
+        self.read_async_for(page, Intent::Read).await
+    }
+
+    pub(crate) async fn read_async_for(&self, page: u64, intent: Intent) -> Result<ReadGuard<'_>> {
         match self.read_hit(page) {
             Some(guard) => Ok(guard),
-            None => Ok(Acquisition::new(self, page, Intent::Read)?
-                .future()
-                .await?
-                .into()),
+            None => Ok(Acquisition::new(self, page, intent)?.future().await?.into()),
         }
     }
 
@@ -152,7 +153,7 @@ impl File {
     }
 
     #[inline]
-    pub(crate) fn read_hit(&self, page: u64) -> Option<ReadGuard<'_>> {
+    fn read_hit(&self, page: u64) -> Option<ReadGuard<'_>> {
         let slot = self.add_reader(self.look_up(page)?)?;
         // SAFETY: a reader was added.
         Some(unsafe { ReadGuard::new(self, slot) })

@@ -25,6 +25,13 @@ pub(crate) enum Standing {
     Retired,
 }
 
+impl Standing {
+    /// Whether the frame has a page with neither the policy nor a caller to speak for it.
+    pub fn is_unwanted(self) -> bool {
+        matches!(self, Self::Guessed | Self::Doomed)
+    }
+}
+
 /// A value of the state word: 16 bits of readers, 9 flags, the standing and a 32-bit version.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) struct State(pub(super) u64);

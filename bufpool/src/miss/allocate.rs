@@ -201,7 +201,7 @@ impl Shared {
             let Some(state) = frame.state_if_holding(page.key) else {
                 continue;
             };
-            if !matches!(state.standing(), Standing::Guessed | Standing::Doomed) {
+            if !state.standing().is_unwanted() {
                 continue;
             }
             let dirty = state.has(DIRTY | WRITING);

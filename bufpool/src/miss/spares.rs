@@ -92,7 +92,7 @@ impl Shared {
         .find(|&frame| self.claim_if_free(frame))
     }
 
-    pub(super) fn claim_if_free(&self, frame: FrameId) -> bool {
+    pub fn claim_if_free(&self, frame: FrameId) -> bool {
         loop {
             let state = self.frames[frame].state();
             if state.standing() != Standing::Free {
@@ -186,9 +186,9 @@ impl Shared {
             .store(probation.since.len(), SeqCst);
     }
 
-    /// Whether the page is still in its frame, with neither the policy nor a caller to speak for it.
+    /// Whether the page is still in its frame, and unwanted.
     pub fn is_unwanted(&self, page: Resident) -> bool {
         let state = self.frames[page.frame].state_if_holding(page.key);
-        state.is_some_and(|state| matches!(state.standing(), Standing::Guessed | Standing::Doomed))
+        state.is_some_and(|state| state.standing().is_unwanted())
     }
 }
