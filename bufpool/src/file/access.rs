@@ -9,7 +9,7 @@ use crate::guard::{ReadGuard, Slot, WriteGuard};
 use crate::ids::{FrameId, PageKey};
 use crate::lane::Lane;
 use crate::miss::{Acquisition, Intent};
-use crate::policy::{Access, Replacer, Ticker};
+use crate::policy::{Access, Replacer};
 use crate::stats::Counter;
 use crate::sync::Ordering::Relaxed;
 
@@ -107,7 +107,7 @@ impl File {
 
     #[inline]
     pub(crate) fn key(&self, page: u64) -> Option<PageKey> {
-        (page < PageKey::PAGE_LIMIT).then(|| PageKey::new(self.id, page))
+        (page < PageKey::PAGE_LIMIT).then(|| PageKey(self.first_key.0 | page))
     }
 
     /// Finds a page with no lock.
@@ -268,8 +268,7 @@ impl File {
 
     #[inline(always)]
     pub(crate) fn note_hit(&self, slot: Slot<'_>, key: PageKey) {
-        if let Some(ticker) = &self.ticker
-            && slot.frame.reported_at.load(Relaxed) == ticker.now()
+        if self.ticker.is_at(slot.frame.reported_at.load(Relaxed))
             && let Some(lane) = Lane::if_private()
         {
             self.shared.counters.add_in(lane, Counter::Hits, 1);
@@ -284,7 +283,7 @@ impl File {
         let (shared, access) = (&*self.shared, self.access(key));
         shared.counters.add_in(access.lane, Counter::Hits, 1);
         let reported_at = &shared.frames[frame].reported_at;
-        if let Some(now) = self.ticker.as_ref().map(Ticker::now)
+        if let Some(now) = self.ticker.now()
             && reported_at.load(Relaxed) != now
         {
             reported_at.store(now, Relaxed);

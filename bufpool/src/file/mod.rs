@@ -25,7 +25,7 @@ pub use warm_start::WarmStart;
 
 use crate::error::Result;
 use crate::guard::Slot;
-use crate::ids::{FileId, FrameId};
+use crate::ids::{FrameId, PageKey};
 use crate::policy::{Hint, Ticker};
 use crate::pool::Pool;
 use crate::shared::Shared;
@@ -39,10 +39,10 @@ use crate::waking::outside_wakers;
 pub struct File {
     // Copies of what a hit needs, so that it follows one pointer and not three.
     pub(crate) shared: Arc<Shared>,
-    id: FileId,
+    first_key: PageKey,
     page_len: usize,
     hint: Hint,
-    ticker: Option<Ticker>,
+    ticker: Ticker,
     owner: Arc<Owner>,
 }
 
@@ -56,7 +56,7 @@ impl File {
     pub(crate) fn new(pool: Pool, file: Arc<OpenFile>) -> Self {
         Self {
             shared: file.shared.clone(),
-            id: file.id,
+            first_key: file.key(0),
             page_len: file.page_len(),
             hint: Hint::Normal,
             ticker: file.shared.policy.ticker(Hint::Normal),

@@ -50,11 +50,11 @@ impl AnyReplacer {
         Ok(Self::build(policy, frames, max_frames))
     }
 
-    /// `None` if the policy must hear of every hit that carries `hint`, or may ignore them all.
-    pub fn ticker(&self, hint: Hint) -> Option<Ticker> {
+    /// Stopped if the policy must hear of every hit that carries `hint`, or may ignore them all.
+    pub fn ticker(&self, hint: Hint) -> Ticker {
         match self {
-            Self::Chameleon(policy) if hint == Hint::Normal => Some(policy.ticker()),
-            _ => None,
+            Self::Chameleon(policy) if hint == Hint::Normal => policy.ticker(),
+            _ => Ticker::stopped(),
         }
     }
 

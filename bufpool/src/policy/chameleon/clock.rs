@@ -1,5 +1,6 @@
 //! Time, counted in misses. While everything hits, nothing ages and no record is rewritten.
 
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
 
 use crossbeam_utils::CachePadded;
@@ -16,7 +17,7 @@ pub(super) type Tick = u16;
 #[derive(Default)]
 pub(super) struct Clock {
     /// Read by every hit, so it has a cache line that is written only once a tick.
-    now: CachePadded<AtomicU32>,
+    now: Arc<CachePadded<AtomicU32>>,
     /// Ticks, in fixed point.
     progress: CachePadded<AtomicU64>,
 }
@@ -27,6 +28,10 @@ impl Clock {
         self.now.load(Relaxed) as Tick
     }
 
+    pub fn ticker(&self) -> Ticker {
+        Ticker(self.now.clone())
+    }
+
     pub fn advance(&self, steps: usize, frames: usize) {
         let per_step =
             (u64::from(TICKS_PER_TURNOVER) << FRACTION_BITS) / (frames * STEPS_PER_MISS) as u64;
@@ -35,8 +40,30 @@ impl Clock {
         let ticks =
             (before.wrapping_add(step) >> FRACTION_BITS).wrapping_sub(before >> FRACTION_BITS);
         if ticks != 0 {
-            self.now.fetch_add(ticks as u32, Relaxed);
+            let later = |now: u32| Some((now as Tick).wrapping_add(ticks as Tick).into());
+            let _ = self.now.fetch_update(Relaxed, Relaxed, later);
         }
+    }
+}
+
+/// A view of the clock. A page's uses within a tick count as one, so a caller that has reported one
+/// may skip the rest.
+#[derive(Clone)]
+pub(crate) struct Ticker(Arc<CachePadded<AtomicU32>>);
+
+impl Ticker {
+    /// For hits that must all be reported. It is at no tick, which spares a hit a second test.
+    pub fn stopped() -> Self {
+        Self(Arc::new(AtomicU32::new(u32::MAX).into()))
+    }
+
+    pub fn now(&self) -> Option<Tick> {
+        self.0.load(Relaxed).try_into().ok()
+    }
+
+    #[inline(always)]
+    pub fn is_at(&self, tick: Tick) -> bool {
+        self.0.load(Relaxed) == u32::from(tick)
     }
 }
 

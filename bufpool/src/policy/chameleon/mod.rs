@@ -19,9 +19,9 @@ mod tuner;
 mod tuning;
 mod victim;
 
+pub(crate) use clock::Ticker;
 pub(super) use parts::Parts;
 
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, AtomicUsize, Ordering::Relaxed};
 
 use crossbeam_utils::CachePadded;
@@ -53,7 +53,7 @@ const PLANNED_GROWTH: usize = 8;
 
 pub(crate) struct Chameleon {
     records: Records,
-    clock: Arc<Clock>,
+    clock: Clock,
     /// A power of two of them.
     shards: Box<[CachePadded<Mutex<Shard>>]>,
     /// Each lane evicts from the shards in turn.
@@ -71,18 +71,6 @@ pub(crate) struct Chameleon {
     forecast: Forecast,
 }
 
-/// The policy's time. A page's uses within a tick count as one, so a caller that has reported one
-/// may skip the rest.
-#[derive(Clone)]
-pub(crate) struct Ticker(Arc<Clock>);
-
-impl Ticker {
-    #[inline(always)]
-    pub fn now(&self) -> Tick {
-        self.0.now()
-    }
-}
-
 impl Chameleon {
     pub(super) fn new(parts: Parts, seed: u64, frames: usize, max_frames: usize) -> Self {
         let planned_frames = max_frames.min(frames.saturating_mul(PLANNED_GROWTH));
@@ -95,7 +83,7 @@ impl Chameleon {
         let tuner = Tuner::new(parts, seed, sampling.shadow_frames, &forecast);
         Self {
             records: Records::new(max_frames),
-            clock: Arc::default(),
+            clock: Clock::default(),
             shards: (0..shards).map(shard).collect(),
             turns: (0..Lane::COUNT)
                 .map(|lane| AtomicUsize::new(lane).into())
@@ -133,7 +121,7 @@ impl Chameleon {
     }
 
     pub(super) fn ticker(&self) -> Ticker {
-        Ticker(self.clock.clone())
+        self.clock.ticker()
     }
 
     #[inline(never)]
