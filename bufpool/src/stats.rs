@@ -70,6 +70,8 @@ pub(crate) enum Counter {
     DeviceReads,
     /// Not reported. It shows a polling thread that the device is getting through its queue.
     ReadsReaped,
+    /// Not reported. Waits for a read.
+    Waits,
     DeviceWrites,
     DeviceSyncs,
     BytesRead,

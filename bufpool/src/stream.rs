@@ -4,16 +4,19 @@ use std::collections::VecDeque;
 use std::fmt;
 use std::iter::{Fuse, FusedIterator};
 
+use crate::arena::prefetch;
 use crate::error::Result;
 use crate::file::File;
 use crate::frame::Standing;
 use crate::frame::state::LOADING;
 use crate::guard::ReadGuard;
 use crate::ids::{FrameId, Resident};
-use crate::miss::{Intent, ReadBatch};
+use crate::miss::{Ahead, Intent, ReadBatch};
 use crate::sync::Ordering::Relaxed;
 
 const DEFAULT_DEPTH: usize = 128;
+/// Using this many pages takes longer than a wait for memory.
+const PAGES_PREFETCHED: usize = 8;
 /// Enough to share the cost of a system call, and few enough that the device does not run dry.
 const SCATTERED_PAGES_PER_SUBMISSION: usize = 4;
 
@@ -29,6 +32,8 @@ pub struct PageStream<'a, I> {
     ahead: VecDeque<Upcoming>,
     /// How many of `ahead` have been found resident or are being read.
     started: usize,
+    /// How many of those the processor has been asked to fetch.
+    prefetched: usize,
     depth: usize,
     /// This stream's share of the pool's cap on frames held by streams.
     allowance: usize,
@@ -36,8 +41,7 @@ pub struct PageStream<'a, I> {
 
 struct Upcoming {
     page: u64,
-    /// Set if this stream started the page's read.
-    frame: Option<FrameId>,
+    place: Ahead,
 }
 
 impl File {
@@ -63,6 +67,7 @@ impl File {
             pages: pages.into_iter().fuse(),
             ahead: VecDeque::new(),
             started: 0,
+            prefetched: 0,
             depth: DEFAULT_DEPTH,
             allowance: 0,
         }
@@ -104,6 +109,10 @@ impl<'a, I: Iterator<Item = u64>> PageStream<'a, I> {
 
     fn front(&mut self) -> Option<(u64, Intent)> {
         self.top_up();
+        while self.prefetched < self.started.min(PAGES_PREFETCHED) {
+            self.ahead[self.prefetched].prefetch(self.file);
+            self.prefetched += 1;
+        }
         let more_follow = self.ahead.len() > 1 || self.pages.size_hint().0 > 0;
         Some((
             self.ahead.front()?.page,
@@ -117,13 +126,21 @@ impl<'a, I: Iterator<Item = u64>> PageStream<'a, I> {
 
     fn pop_front(&mut self, used: bool) {
         self.started = self.started.saturating_sub(1);
+        self.prefetched = self.prefetched.saturating_sub(1);
         if let Some(upcoming) = self.ahead.pop_front().filter(|_| !used) {
             upcoming.abandon(self.file);
         }
     }
 
     fn loading_frame(&self) -> Option<FrameId> {
-        let found = self.file.look_up(self.ahead.front()?.page)?;
+        let next = self.ahead.front()?;
+        if let Ahead::Found(frame) | Ahead::Started(frame) = next.place
+            && let Some(state) =
+                self.file.shared.frames[frame].state_if_holding(self.file.key(next.page)?)
+        {
+            return state.has(LOADING).then_some(frame);
+        }
+        let found = self.file.look_up(next.page)?;
         found.state.has(LOADING).then_some(found.slot.id)
     }
 
@@ -138,8 +155,10 @@ impl<'a, I: Iterator<Item = u64>> PageStream<'a, I> {
                 .pages
                 .by_ref()
                 .take(depth.saturating_sub(self.ahead.len()));
-            self.ahead
-                .extend(more.map(|page| Upcoming { page, frame: None }));
+            self.ahead.extend(more.map(|page| Upcoming {
+                page,
+                place: Ahead::Unknown,
+            }));
             self.start_reads();
         }
     }
@@ -195,10 +214,10 @@ impl<'a, I: Iterator<Item = u64>> PageStream<'a, I> {
         let mut batch = ReadBatch::new(self.file.open());
         for upcoming in self.ahead.range_mut(self.started..) {
             if let Some(key) = self.file.key(upcoming.page) {
-                let Ok(frame) = batch.add_ahead(self.file.access(key), Standing::Named) else {
+                let Ok(place) = batch.add_ahead(self.file.access(key), Standing::Named) else {
                     break;
                 };
-                upcoming.frame = frame;
+                upcoming.place = place;
             }
             self.started += 1;
         }
@@ -207,8 +226,22 @@ impl<'a, I: Iterator<Item = u64>> PageStream<'a, I> {
 }
 
 impl Upcoming {
+    /// Has the processor fetch what using the page will touch.
+    fn prefetch(&self, file: &File) {
+        let (Ahead::Found(frame) | Ahead::Started(frame), Some(key)) =
+            (self.place, file.key(self.page))
+        else {
+            return;
+        };
+        let slot = file.slot_of(frame);
+        prefetch(slot.frame);
+        prefetch(slot.bytes.cast::<u8>().as_ptr());
+        file.shared.table.prefetch_bucket(key);
+        file.shared.policy.prefetch(key);
+    }
+
     fn abandon(&self, file: &File) {
-        if let Some((frame, key)) = self.frame.zip(file.key(self.page)) {
+        if let (Ahead::Started(frame), Some(key)) = (self.place, file.key(self.page)) {
             file.shared.abandon(Resident { key, frame });
         }
     }

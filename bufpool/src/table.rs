@@ -51,8 +51,17 @@ impl PageTable {
 
     /// Has the processor fetch at once what looking these keys up would wait for in turn.
     pub fn prefetch(&self, frames: &Frames, keys: impl Iterator<Item = PageKey>) {
-        keys.filter_map(|key| frames.get(self.first_candidate(key)))
+        keys.inspect(|&key| self.prefetch_bucket(key))
+            .filter_map(|key| frames.get(self.first_candidate(key)))
             .for_each(|frame| prefetch(frame));
+    }
+
+    /// Has the processor fetch what inserting or removing `key` will touch first.
+    #[inline]
+    pub fn prefetch_bucket(&self, key: PageKey) {
+        let bucket = self.bucket(key);
+        prefetch(&self.heads[bucket]);
+        prefetch(self.stripe(bucket));
     }
 
     /// Like `hint`, but `None` means that the page really was absent.
@@ -97,10 +106,12 @@ impl PageTable {
 
     fn lock(&self, key: PageKey) -> (&AtomicU32, MutexGuard<'_, ()>) {
         let bucket = self.bucket(key);
-        (
-            &self.heads[bucket],
-            self.stripes[bucket & (self.stripes.len() - 1)].lock(),
-        )
+        (&self.heads[bucket], self.stripe(bucket).lock())
+    }
+
+    #[inline]
+    fn stripe(&self, bucket: usize) -> &Mutex<()> {
+        &self.stripes[bucket & (self.stripes.len() - 1)]
     }
 }
 

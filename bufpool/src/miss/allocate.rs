@@ -11,7 +11,7 @@ use crate::stats::Counter;
 use crate::sync::thread;
 
 /// Victims chosen ahead: enough for a large request, and too few for the policy to miss them.
-const MOST_CHOSEN_VICTIMS: usize = 32;
+const MOST_CHOSEN_VICTIMS: usize = 64;
 const FRAMES_PER_CHOSEN_VICTIM: usize = 512;
 /// A search is no snapshot: in a small pool it can meet one moving guard in several frames. So it
 /// is repeated until it has looked at about this many.
@@ -160,6 +160,12 @@ impl Shared {
     }
 
     fn claim_victim(&self, access: Access) -> Option<FrameId> {
+        // A victim is cold by nature. Fetched together, many cost the wait for memory of one.
+        self.policy.foresee_victims(access.lane, |frame| {
+            let key = self.frames[frame].key();
+            self.table.prefetch_bucket(key);
+            self.policy.prefetch(key);
+        });
         self.policy.evict(access, &mut |id| {
             let (frame, state) = (&self.frames[id], self.frames[id].state());
             (state.standing() == Standing::Tracked && frame.try_claim(state)).then(|| frame.key())

@@ -26,6 +26,14 @@ pub(crate) struct ReadBatch<'a> {
     pages: Vec<Resident>,
 }
 
+/// Where a look-ahead left a page.
+#[derive(Clone, Copy)]
+pub(crate) enum Ahead {
+    Found(FrameId),
+    Started(FrameId),
+    Unknown,
+}
+
 /// A look-ahead found no frame without waiting.
 pub(crate) struct NoRoom;
 
@@ -58,18 +66,17 @@ impl<'a> ReadBatch<'a> {
     }
 
     /// Adds a page that nobody is waiting for yet, if it is absent and in the file.
-    pub fn add_ahead(
-        &mut self,
-        access: Access,
-        standing: Standing,
-    ) -> Result<Option<FrameId>, NoRoom> {
+    pub fn add_ahead(&mut self, access: Access, standing: Standing) -> Result<Ahead, NoRoom> {
         let (shared, page) = (&self.file.shared, access.key.page());
-        if shared.table.hint(&shared.frames, access.key).is_some() || page >= self.file.page_count()
-        {
-            return Ok(None);
+        if let Some((frame, _)) = shared.table.hint(&shared.frames, access.key) {
+            return Ok(Ahead::Found(frame));
+        } else if page >= self.file.page_count() {
+            return Ok(Ahead::Unknown);
         }
         let frame = shared.try_allocate(access).map_err(|_| NoRoom)?;
-        Ok(self.add(page, frame, standing).map(|_| frame))
+        Ok(self
+            .add(page, frame, standing)
+            .map_or(Ahead::Unknown, |_| Ahead::Started(frame)))
     }
 
     pub fn pages(&self) -> &[Resident] {

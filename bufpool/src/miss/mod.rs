@@ -9,7 +9,7 @@ mod read_ahead;
 mod spares;
 
 pub(crate) use acquire::{Acquisition, Intent};
-pub(crate) use load::ReadBatch;
+pub(crate) use load::{Ahead, ReadBatch};
 pub(crate) use polling::Polling;
 pub(crate) use read_ahead::ReadAhead;
 pub(crate) use spares::{FrameQueue, Spares};

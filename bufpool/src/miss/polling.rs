@@ -20,9 +20,14 @@ use crate::stats::Counter;
 const MOST_STRIKES: u32 = 8;
 /// While it is stopped, one wait in this many tries again.
 const WAITS_PER_RETRY: u32 = 64;
+/// Only a thread that sleeps is moved to the core that takes the disk's interrupts, and on a disk
+/// with one queue, reads from any other can take half as long again. This is too seldom for a p99.
+const WAITS_PER_NAP: u64 = 128;
 
 pub(crate) struct Polling {
     limit: Duration,
+
+    can_work_meanwhile: bool,
     cores: usize,
     waiting_threads: CachePadded<AtomicUsize>,
     /// Counts timeouts up to `MOST_STRIKES`, and from there the waits that did not poll.
@@ -38,6 +43,8 @@ impl Polling {
             } else {
                 Duration::ZERO
             },
+
+            can_work_meanwhile: engine == EngineKind::IoUring,
             cores: std::thread::available_parallelism().map_or(1, usize::from),
             waiting_threads: CachePadded::default(),
             strikes: AtomicU32::new(0),
@@ -89,6 +96,12 @@ impl Shared {
         is_progress
     }
 
+    fn is_time_for_a_nap(&self) -> bool {
+        self.counters.add(Counter::Waits, 1);
+        let waits = self.counters.get(Lane::current(), Counter::Waits);
+        waits.is_multiple_of(WAITS_PER_NAP)
+    }
+
     fn vigil_from_now(&self) -> Vigil {
         Vigil {
             since: Instant::now(),
@@ -107,7 +120,7 @@ impl Shared {
         let (polling, queue) = (&self.polling, self.queue_of(frame));
         let has_a_core = polling.waiting_threads.fetch_add(1, Relaxed) < polling.cores;
         let ended = || self.read_ended(frame, seen);
-        if let Some(mut vigil) = has_a_core.then(|| self.begin_vigil()).flatten() {
+        if has_a_core && polling.can_work_meanwhile {
             if !requests.is_empty() {
                 self.engine.submit(queue, requests);
             }
@@ -116,16 +129,18 @@ impl Shared {
                 hint: Hint::Normal,
                 lane: Lane::current(),
             };
-            let mut has_work = true;
-            // No pause instruction: the clock is pause enough, and a hypervisor may trap on them.
-            while self.is_still_loading(frame, seen)
-                && polling.waiting_threads.load(Relaxed) <= polling.cores
-                && self.keep_vigil(&mut vigil)
+            while self.is_still_loading(frame, seen) && self.choose_victim_ahead(access) {}
+            if !self.is_time_for_a_nap()
+                && let Some(mut vigil) = self.begin_vigil()
             {
-                has_work = has_work && self.choose_victim_ahead(access);
-            }
-            if ended() {
-                polling.note_success();
+                // No pause instruction: the clock is pause enough, and a hypervisor may trap on them.
+                while self.is_still_loading(frame, seen)
+                    && polling.waiting_threads.load(Relaxed) <= polling.cores
+                    && self.keep_vigil(&mut vigil)
+                {}
+                if ended() {
+                    polling.note_success();
+                }
             }
         }
         let has_ended = (requests.is_empty() && ended())

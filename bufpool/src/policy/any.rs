@@ -4,7 +4,8 @@ use super::baselines::Locked;
 use super::chameleon::{Chameleon, Ticker};
 use super::description::Kind;
 use super::{Access, Claim, Hint, Policy, PolicyError, PolicyStats, Replacer};
-use crate::ids::FrameId;
+use crate::ids::{FrameId, PageKey};
+use crate::lane::Lane;
 
 /// Leaves the policies room to number their ghosts beside the frames in 32 bits.
 const MAX_FRAMES: usize = 1 << 30;
@@ -55,6 +56,22 @@ impl AnyReplacer {
         match self {
             Self::Chameleon(policy) if hint == Hint::Normal => policy.ticker(),
             _ => Ticker::stopped(),
+        }
+    }
+
+    /// Has the processor fetch what inserting or evicting this page will touch.
+    #[inline]
+    pub fn prefetch(&self, key: PageKey) {
+        if let Self::Chameleon(policy) = self {
+            policy.prefetch(key);
+        }
+    }
+
+    /// Every few evictions, names the frames that the lane's next ones will mostly take.
+    #[inline]
+    pub fn foresee_victims(&self, lane: Lane, visit: impl FnMut(FrameId)) {
+        if let Self::Chameleon(policy) = self {
+            policy.foresee_victims(lane, visit);
         }
     }
 

@@ -4,6 +4,7 @@ use std::sync::atomic::{AtomicU32, AtomicUsize, Ordering::Relaxed};
 
 use super::clock::Tick;
 use super::record::{ONE_USE, Record};
+use crate::arena::prefetch;
 
 /// The longest loop that is recognised is about this many times the pool.
 const GHOSTS_PER_FRAME: usize = 6;
@@ -51,6 +52,13 @@ impl Ghosts {
             &self.buckets[bucket as usize],
             (hash as u32 & u32::MAX >> TAG_SHIFT).max(1),
         )
+    }
+
+    #[inline]
+    pub fn prefetch(&self, hash: u64) {
+        let [first, .., last] = self.locate(hash).0;
+        prefetch(first);
+        prefetch(last);
     }
 
     #[inline]

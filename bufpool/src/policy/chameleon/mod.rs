@@ -50,14 +50,16 @@ const SCAN_RUN_PAGES: u32 = 16;
 const MIN_SHARD_FRAMES: usize = 16_384;
 /// Shards are planned for a pool that grows to this many times its first size, if it may.
 const PLANNED_GROWTH: usize = 8;
+/// A thread stays with a shard for about as many victims as a processor can fetch at once.
+const EVICTIONS_PER_TURN: usize = 16;
 
 pub(crate) struct Chameleon {
     records: Records,
     clock: Clock,
     /// A power of two of them.
     shards: Box<[CachePadded<Mutex<Shard>>]>,
-    /// Each lane evicts from the shards in turn.
-    turns: Box<[CachePadded<AtomicUsize>]>,
+    /// Each lane's count of evictions, by which it takes the shards in turn.
+    evictions: Box<[CachePadded<AtomicUsize>]>,
     ghosts: Ghosts,
     sketch: Option<Sketch>,
     parts: Parts,
@@ -85,8 +87,8 @@ impl Chameleon {
             records: Records::new(max_frames),
             clock: Clock::default(),
             shards: (0..shards).map(shard).collect(),
-            turns: (0..Lane::COUNT)
-                .map(|lane| AtomicUsize::new(lane).into())
+            evictions: (0..Lane::COUNT)
+                .map(|lane| AtomicUsize::new(lane * EVICTIONS_PER_TURN).into())
                 .collect(),
             ghosts: Ghosts::new(frames, max_frames),
             sketch: parts.has(Part::Sketch).then(|| Sketch::new(frames)),
@@ -117,11 +119,33 @@ impl Chameleon {
 
     #[inline]
     fn shard_of(&self, frame: FrameId) -> &Mutex<Shard> {
-        &self.shards[frame.index() & (self.shards.len() - 1)]
+        self.shard_at(frame.index())
+    }
+
+    #[inline]
+    fn shard_at(&self, position: usize) -> &Mutex<Shard> {
+        &self.shards[position & (self.shards.len() - 1)]
     }
 
     pub(super) fn ticker(&self) -> Ticker {
         self.clock.ticker()
+    }
+
+    #[inline]
+    pub(super) fn prefetch(&self, key: PageKey) {
+        self.ghosts.prefetch(self.hash(key));
+    }
+
+    #[inline]
+    pub(super) fn foresee_victims(&self, lane: Lane, mut visit: impl FnMut(FrameId)) {
+        let evictions = self.evictions[lane.index()].load(Relaxed);
+        if evictions.is_multiple_of(EVICTIONS_PER_TURN) {
+            let shard = self.shard_at(evictions / EVICTIONS_PER_TURN).lock();
+            for frame in shard.candidates().take(EVICTIONS_PER_TURN) {
+                self.records.prefetch(frame);
+                visit(frame);
+            }
+        }
     }
 
     #[inline(never)]
@@ -210,16 +234,16 @@ impl Replacer for Chameleon {
     }
 
     fn evict(&self, incoming: Access, claim: Claim<'_>) -> Option<FrameId> {
-        let turn = &self.turns[incoming.lane.index()];
-        let first = turn.load(Relaxed);
-        turn.store(first.wrapping_add(1), Relaxed);
+        let evictions = &self.evictions[incoming.lane.index()];
+        let count = evictions.load(Relaxed);
+        evictions.store(count.wrapping_add(1), Relaxed);
         let ranking = Ranking {
             tuning: self.tuning(),
             forecast: &self.forecast,
             now: self.clock.now(),
         };
         let evicted = (0..self.shards.len()).find_map(|offset| {
-            let shard = &self.shards[first.wrapping_add(offset) & (self.shards.len() - 1)];
+            let shard = self.shard_at(count / EVICTIONS_PER_TURN + offset);
             shard.lock().evict(&self.records, ranking, claim)
         })?;
         if evicted.record.count() > 0 {

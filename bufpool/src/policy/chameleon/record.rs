@@ -3,6 +3,7 @@
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
 use super::clock::{HalfLife, TICKS_PER_TURNOVER, Tick};
+use crate::arena::prefetch;
 use crate::ids::FrameId;
 
 /// What one use adds to a count. The fraction below it lets counts decay smoothly.
@@ -173,6 +174,11 @@ impl Records {
     #[inline]
     pub fn get(&self, frame: FrameId) -> Record {
         Record(self.0[frame.index()].load(Relaxed))
+    }
+
+    #[inline]
+    pub fn prefetch(&self, frame: FrameId) {
+        prefetch(&self.0[frame.index()]);
     }
 
     #[inline]

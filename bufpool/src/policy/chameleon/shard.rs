@@ -120,6 +120,11 @@ impl Shard {
         }
     }
 
+    /// The pages that will duel next, in order. Most will lose.
+    pub fn candidates(&self) -> impl Iterator<Item = FrameId> {
+        self.read_once.iter().chain(&self.window).copied()
+    }
+
     pub fn remove(&mut self, records: &Records, frame: FrameId) {
         match records.get(frame).place() {
             Place::Window => records.move_to(frame, Place::Removed),
