@@ -1,6 +1,7 @@
 //! What all the handles, guards and requests of one pool share.
 
 use blockdev::{Engine, Queue};
+use crossbeam_utils::CachePadded;
 
 use crate::arena::Arena;
 use crate::event::{Event, Ticket, park_thread};
@@ -11,7 +12,7 @@ use crate::ids::{FrameId, PageKey};
 use crate::miss::{Polling, ReadAhead, Spares};
 use crate::policy::AnyReplacer;
 use crate::stats::Counters;
-use crate::sync::{AtomicUsize, Ordering::*, spin_until};
+use crate::sync::{AtomicUsize, Ordering::*, RwLock, spin_until};
 use crate::table::PageTable;
 use crate::waking::{Waiter, WaiterId};
 use crate::writeback::{DirtySet, Laundry, LsnTable, Staging, Writer};
@@ -29,13 +30,15 @@ pub(crate) struct Shared {
     pub counters: Counters,
     pub files: Registry,
 
-    pub spares: Spares,
+    pub spares: CachePadded<Spares>,
     pub read_ahead: ReadAhead,
     pub polling: Polling,
     /// The allowances of all live streams.
-    pub stream_frames: AtomicUsize,
+    pub stream_frames: CachePadded<AtomicUsize>,
     /// Notified when a frame stops being busy in the pool's hands, and when a fence is lifted.
     pub room: Event,
+    /// Shared by those who need pages to stay in their frames. A move only tries for it.
+    pub page_moves: CachePadded<RwLock<()>>,
 
     pub dirty: DirtySet,
     pub lsns: LsnTable,

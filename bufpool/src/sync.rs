@@ -6,7 +6,7 @@ pub(crate) use std::sync::atomic::Ordering;
 
 #[cfg(not(shuttle))]
 pub(crate) use {
-    parking_lot::{Mutex, MutexGuard, RwLock},
+    parking_lot::{Mutex, MutexGuard, RwLock, RwLockReadGuard},
     std::sync::atomic::{AtomicBool, AtomicU16, AtomicU32, AtomicU64, AtomicUsize, fence},
     std::{thread, thread_local},
 };
@@ -14,8 +14,8 @@ pub(crate) use {
 #[cfg(shuttle)]
 pub(crate) use {
     modelled::{Mutex, RwLock},
-    shuttle::sync::MutexGuard,
     shuttle::sync::atomic::{AtomicBool, AtomicU16, AtomicU32, AtomicU64, AtomicUsize, fence},
+    shuttle::sync::{MutexGuard, RwLockReadGuard},
     shuttle::{thread, thread_local},
 };
 
@@ -65,6 +65,10 @@ mod modelled {
 
         pub fn write(&self) -> RwLockWriteGuard<'_, T> {
             self.0.write().unwrap()
+        }
+
+        pub fn try_write(&self) -> Option<RwLockWriteGuard<'_, T>> {
+            self.0.try_write().ok()
         }
     }
 }

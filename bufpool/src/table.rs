@@ -87,6 +87,20 @@ impl PageTable {
 
     /// Takes out a frame that is in the table, and whose exclusive latch the caller holds.
     pub fn remove(&self, frames: &Frames, frame: FrameId) {
+        self.unlink(frames, frame, |next| next);
+    }
+
+    /// Like `remove`, but a claimed frame takes its place, so that the page is never absent.
+    pub fn replace(&self, frames: &Frames, old: FrameId, new: FrameId) {
+        self.unlink(frames, old, |next| {
+            frames[new].next.store(next, Release);
+            frames[new].set_key(frames[old].key());
+            new.0
+        });
+    }
+
+    /// `successor` gets the frame's link, and gives what to link in the frame's place.
+    fn unlink(&self, frames: &Frames, frame: FrameId, successor: impl FnOnce(u32) -> u32) {
         let (mut link, _locked) = self.lock(frames[frame].key());
         loop {
             match FrameId(link.load(Relaxed)) {
@@ -95,7 +109,7 @@ impl PageTable {
             }
         }
         // The frame keeps its own link, for any reader that is standing on it.
-        link.store(frames[frame].next.load(Relaxed), Release);
+        link.store(successor(frames[frame].next.load(Relaxed)), Release);
         frames[frame].set_key(PageKey::NONE);
     }
 

@@ -19,6 +19,8 @@ use shuttle::{Config, Runner, future, thread};
 const PAGE: usize = 512;
 const PATH: &str = "data";
 const DEFAULT_SCHEDULES: usize = 1000;
+const MOVED: u64 = 1;
+const MOVER: u64 = 7;
 
 /// Runs `scenario` under uniformly random schedules, and under ones with few preemptions, which
 /// find the races that need one thread to stall for long.
@@ -74,6 +76,15 @@ impl World {
                 .unwrap();
         }
         Self { file, pool, disk }
+    }
+
+    /// A read of `MOVER` will now move `MOVED` to another frame.
+    fn before_a_move() -> Self {
+        let world = Self::new(4, 8);
+        for page in [0, 1, 2, 3, 4, 5, 3, 6, MOVED] {
+            drop(world.file.read(page).unwrap());
+        }
+        world
     }
 
     /// Runs each job on a thread of its own.
@@ -345,6 +356,60 @@ fn resize_against_reads_and_writes() {
             },
         ]);
         world.finish(&[1, 1, 2, 2, 1]);
+    });
+}
+
+/// If a change to the policy fails this, `before_a_move` needs other reads.
+#[test]
+fn the_races_with_a_move_have_one() {
+    let scenario = || {
+        let world = World::before_a_move();
+        let address = || {
+            world
+                .file
+                .read_if_resident(MOVED)
+                .unwrap()
+                .unwrap()
+                .as_ptr()
+        };
+        let before = address();
+        world.expect_original(MOVER);
+        assert_ne!(address(), before);
+    };
+    shuttle::check_random(scenario, 1);
+}
+
+#[test]
+fn a_move_against_a_write_and_reads() {
+    explore(|| {
+        let world = World::before_a_move();
+        world.race(&[
+            |world| world.expect_original(MOVER),
+            |world| world.increment(MOVED),
+            |world| {
+                let seen = world
+                    .file
+                    .read_optimistic(MOVED, |view| view.get(0))
+                    .unwrap();
+                assert!(matches!(seen, Some([20 | 21])));
+                assert!(matches!(world.value(MOVED), 20 | 21));
+            },
+        ]);
+        world.finish(&[0, 1, 0, 0, 0, 0, 0, 0]);
+    });
+}
+
+#[test]
+fn a_move_against_a_discard_and_a_shrink() {
+    explore(|| {
+        let world = World::before_a_move();
+        world.race(&[
+            |world| world.expect_original(MOVER),
+            |world| world.file.discard(MOVED..MOVED + 1).unwrap(),
+            |world| world.pool.resize(2).unwrap(),
+        ]);
+        assert_eq!(world.value(MOVED), 0);
+        world.finish(&[0]);
     });
 }
 

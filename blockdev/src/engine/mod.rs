@@ -183,7 +183,7 @@ impl Engine {
         }
     }
 
-    /// Like [`submit`](Self::submit), but lets a few requests gather so that they share a system call.
+    /// Like [`submit`](Self::submit), but behind others a few requests gather, to share a system call.
     /// They start at the latest when the queue is next polled, waited on, watched or submitted to.
     pub fn submit_soon(&self, queue: Queue, requests: &mut Vec<Request>) {
         self.driver.submit_soon(queue, requests);

@@ -127,7 +127,12 @@ fn gathered_requests_start_however_they_are_awaited() {
     for engine in real_engines() {
         let scratch = Scratch::new(8 * BLOCK);
         let (device, queue) = (scratch.open(&engine), engine.queue());
-        let gather = || {
+        let mut earlier_outcomes = Vec::new();
+        let mut gather = || {
+            // Nothing gathers on an idle queue.
+            let (mut earlier, outcomes) = checked_reads(&device, 1..2);
+            engine.submit(queue, &mut earlier);
+            earlier_outcomes.push(outcomes);
             let (mut requests, outcomes) = checked_reads(&device, 0..1);
             engine.submit_soon(queue, &mut requests);
             outcomes
@@ -145,6 +150,7 @@ fn gathered_requests_start_however_they_are_awaited() {
         let _watch = engine.watch();
         assert_eq!(count_right(before), 1);
         assert_eq!(count_right(gather()), 1);
+        assert_eq!(count_right(earlier_outcomes.into_iter().flatten()), 4);
     }
 }
 

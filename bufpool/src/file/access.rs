@@ -13,6 +13,8 @@ use crate::policy::{Access, Replacer};
 use crate::stats::Counter;
 use crate::sync::Ordering::Relaxed;
 
+const NO_NEW_READERS: u64 = EXCLUSIVE | WRITER_WAITING | CROWDED;
+
 /// Where a page was seen, and the state to latch it from.
 pub(crate) struct Found<'a> {
     pub key: PageKey,
@@ -44,7 +46,7 @@ impl File {
 
     /// Like [`read`](Self::read), but gives `None` rather than wait for the device or a writer.
     pub fn try_read(&self, page: u64) -> Result<Option<ReadGuard<'_>>> {
-        match self.read_hit(page) {
+        match self.read_at_once(page, Intent::Read) {
             Some(guard) => Ok(Some(guard)),
             None => Ok(Acquisition::new(self, page, Intent::Read)?
                 .if_free()?
@@ -82,7 +84,7 @@ impl File {
     }
 
     pub(crate) async fn read_async_for(&self, page: u64, intent: Intent) -> Result<ReadGuard<'_>> {
-        match self.read_hit(page) {
+        match self.read_at_once(page, intent) {
             Some(guard) => Ok(guard),
             None => Ok(Acquisition::new(self, page, intent)?.future().await?.into()),
         }
@@ -152,19 +154,11 @@ impl File {
         Ok(unsafe { ReadGuard::new(self, slot) })
     }
 
-    #[inline]
-    fn read_hit(&self, page: u64) -> Option<ReadGuard<'_>> {
-        let slot = self.add_reader(self.look_up(page)?)?;
-        // SAFETY: a reader was added.
-        Some(unsafe { ReadGuard::new(self, slot) })
-    }
-
     #[inline(always)]
     fn add_reader<'a>(&self, Found { key, slot, state }: Found<'a>) -> Option<Slot<'a>> {
         // Some processors start no later load until the exchange is done.
         prefetch(slot.bytes.cast::<u8>().as_ptr());
-        if state.has(EXCLUSIVE | WRITER_WAITING | CROWDED | UNTRACKED)
-            || !slot.frame.replace(state, state.with_reader())
+        if state.has(NO_NEW_READERS | UNTRACKED) || !slot.frame.replace(state, state.with_reader())
         {
             return None;
         }
@@ -175,10 +169,25 @@ impl File {
     #[cold]
     #[inline(never)]
     fn add_reader_slowly(&self, page: u64, intent: Intent) -> Result<FrameId> {
-        if let Some(slot) = self.look_up(page).and_then(|found| self.add_reader(found)) {
-            return Ok(slot.id);
+        let guard = match self.read_at_once(page, intent) {
+            Some(guard) => guard,
+            None => Acquisition::new(self, page, intent)?.block()?.into(),
+        };
+        Ok(guard.into_frame())
+    }
+
+    /// Takes a page that nobody is in the way of, even at its first use.
+    #[inline]
+    fn read_at_once(&self, page: u64, intent: Intent) -> Option<ReadGuard<'_>> {
+        let Found { key, slot, state } = self.look_up(page)?;
+        let latched = state.with_reader().with_standing(Standing::Tracked);
+        if state.has(NO_NEW_READERS) || !slot.frame.replace(state, latched) {
+            return None;
         }
-        Ok(ReadGuard::from(Acquisition::new(self, page, intent)?.block()?).into_frame())
+        // SAFETY: the exchange added a reader.
+        let guard = unsafe { ReadGuard::new(self, slot) };
+        self.note_use(slot.id, key, state.standing(), intent == Intent::Read);
+        Some(guard)
     }
 
     #[inline]

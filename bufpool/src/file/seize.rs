@@ -9,7 +9,7 @@ use crate::frame::Contender;
 use crate::frame::state::{DIRTY, LATCHED, WRITING};
 use crate::ids::{FrameId, Resident};
 use crate::shared::Obstacle;
-use crate::sync::{AtomicU64, MutexGuard, Ordering::SeqCst, spin_until, thread};
+use crate::sync::{AtomicU64, MutexGuard, Ordering::SeqCst, RwLockReadGuard, spin_until, thread};
 
 /// How long to wait for a guard before suspecting a deadlock and starting again. It doubles each
 /// time, so that a procession of slow guards cannot hold a seizure off for ever.
@@ -42,6 +42,8 @@ pub(super) struct Seized<'a> {
     file: &'a OpenFile,
     pages: Vec<Resident>,
     _reshaping: MutexGuard<'a, ()>,
+    /// A page that moved after it was listed would escape.
+    _no_moves: RwLockReadGuard<'a, ()>,
 }
 
 impl OpenFile {
@@ -57,6 +59,7 @@ impl OpenFile {
                 file: self,
                 pages: Vec::new(),
                 _reshaping,
+                _no_moves: self.shared.page_moves.read(),
             };
             let mut residents = self.residents(&pages).into_iter();
             let Some(held) = residents.find(|&page| !seized.take(page, patience)) else {

@@ -5,7 +5,8 @@ use crate::event::Ticket;
 use crate::frame::state::{DIRTY, INTERNAL, LATCHED, WRITING};
 use crate::frame::{Standing, State};
 use crate::ids::{FrameId, Resident};
-use crate::policy::{Access, Replacer};
+use crate::lane::Lane;
+use crate::policy::{Access, Hint, Replacer, Victim};
 use crate::shared::Shared;
 use crate::stats::Counter;
 use crate::sync::thread;
@@ -128,7 +129,7 @@ impl Shared {
         let spare = self
             .take_unwanted(&self.spares.expired)
             .or_else(|| self.take_free_frame())
-            .or_else(|| self.take_unwanted(&self.spares.chosen));
+            .or_else(|| self.take_chosen());
         spare.map_or_else(|| self.take_victim(access), Ok)
     }
 
@@ -145,12 +146,12 @@ impl Shared {
                     return Err(Lack::LaundrySpace);
                 }
             }
-            let Some(frame) = self.claim_victim(access) else {
+            let Some(Victim { frame, in_line }) = self.claim_victim(access) else {
                 return take_washed().ok_or(Lack::Victim);
             };
             if !self.frames[frame].state().has(DIRTY | WRITING) {
                 self.laundry.note_clean_victim(access.lane);
-                return Ok(self.recycle(frame));
+                return Ok(self.line_up(self.recycle(frame), in_line));
             }
             self.send_to_laundry(frame);
             if let Some(frame) = take_washed() {
@@ -159,7 +160,7 @@ impl Shared {
         }
     }
 
-    fn claim_victim(&self, access: Access) -> Option<FrameId> {
+    fn claim_victim(&self, access: Access) -> Option<Victim> {
         // A victim is cold by nature. Fetched together, many cost the wait for memory of one.
         self.policy.foresee_victims(access.lane, |frame| {
             let key = self.frames[frame].key();
@@ -174,7 +175,12 @@ impl Shared {
 
     /// Chooses a later miss's victim, for a thread with nothing to do but wait. The page stays until
     /// its frame is needed, and a use takes it back. Returns whether to call again.
-    pub(super) fn choose_victim_ahead(&self, access: Access) -> bool {
+    pub(super) fn choose_victim_ahead(&self, awaited: FrameId) -> bool {
+        let access = Access {
+            key: self.frames[awaited].key(),
+            hint: Hint::Normal,
+            lane: Lane::current(),
+        };
         let wanted = (self.frame_count() / FRAMES_PER_CHOSEN_VICTIM).min(MOST_CHOSEN_VICTIMS);
         // With dirty victims about, the laundry is what keeps frames ready.
         if self.spares.chosen.len() >= wanted
@@ -183,41 +189,43 @@ impl Shared {
         {
             return false;
         }
-        let Some(frame) = self.claim_victim(access) else {
+        let Some(Victim { frame, in_line }) = self.claim_victim(access) else {
             return false;
         };
         if self.frames[frame].state().has(DIRTY | WRITING) {
             self.send_to_laundry(frame);
             return false;
         }
-        let key = self.frames[frame].key();
-        self.table.prefetch(&self.frames, [key].into_iter());
-        self.frames.release(frame, |state| {
-            state.unlatched().with_standing(Standing::Doomed)
-        });
-        self.spares.chosen.push(Resident { key, frame });
+        let page = self.doom(frame);
+        self.table.prefetch(&self.frames, [page.key].into_iter());
+        self.spares.chosen.push((page, in_line));
         self.room.notify();
         true
     }
 
+    fn take_chosen(&self) -> Option<FrameId> {
+        (self.spares.chosen.pop_each())
+            .find_map(|(page, in_line)| Some(self.line_up(self.take_if_unwanted(page)?, in_line)))
+    }
+
     fn take_unwanted(&self, queue: &super::FrameQueue) -> Option<FrameId> {
-        // Counted first, because probation in a tiny pool can send a page straight back.
-        for page in std::iter::from_fn(|| queue.pop()).take(queue.len()) {
-            let frame = &self.frames[page.frame];
-            let Some(state) = frame.state_if_holding(page.key) else {
-                continue;
-            };
-            if !state.standing().is_unwanted() {
-                continue;
-            }
-            let dirty = state.has(DIRTY | WRITING);
-            if (dirty && self.laundry.is_full(self.frame_count())) || !frame.try_claim(state) {
-                self.put_on_probation(&[page]);
-            } else if dirty {
-                self.send_to_laundry(page.frame);
-            } else {
-                return Some(self.recycle(page.frame));
-            }
+        queue
+            .pop_each()
+            .find_map(|page| self.take_if_unwanted(page))
+    }
+
+    fn take_if_unwanted(&self, page: Resident) -> Option<FrameId> {
+        let frame = &self.frames[page.frame];
+        let state = frame
+            .state_if_holding(page.key)
+            .filter(|state| state.standing().is_unwanted())?;
+        let dirty = state.has(DIRTY | WRITING);
+        if (dirty && self.laundry.is_full(self.frame_count())) || !frame.try_claim(state) {
+            self.put_on_probation(&[page]);
+        } else if dirty {
+            self.send_to_laundry(page.frame);
+        } else {
+            return Some(self.recycle(page.frame));
         }
         None
     }
@@ -300,6 +308,15 @@ impl Shared {
         self.table.remove(&self.frames, frame);
         self.frames
             .release(frame, |state| state.emptied(Standing::Claimed));
+    }
+
+    /// Lets go of a claimed frame that the policy does not track. Its page stays until it is reused.
+    pub fn doom(&self, frame: FrameId) -> Resident {
+        let key = self.frames[frame].key();
+        self.frames.release(frame, |state| {
+            state.unlatched().with_standing(Standing::Doomed)
+        });
+        Resident { key, frame }
     }
 
     /// Lets go of a claimed frame that keeps its page.

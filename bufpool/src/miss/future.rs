@@ -87,6 +87,7 @@ impl<'a> Future for Acquiring<'a> {
                     .or_else(|| shared.begin_vigil())
                     && shared.keep_vigil(&mut vigil)
                 {
+                    shared.choose_victim_ahead(frame);
                     self.polling_for = Some((obstacle, vigil));
                     break;
                 }

@@ -3,6 +3,7 @@
 mod acquire;
 mod allocate;
 mod future;
+mod line_up;
 mod load;
 mod polling;
 mod read_ahead;

@@ -12,7 +12,6 @@ use crossbeam_utils::CachePadded;
 use crate::frame::State;
 use crate::ids::FrameId;
 use crate::lane::Lane;
-use crate::policy::{Access, Hint};
 use crate::shared::Shared;
 use crate::stats::Counter;
 
@@ -26,8 +25,6 @@ const WAITS_PER_NAP: u64 = 128;
 
 pub(crate) struct Polling {
     limit: Duration,
-
-    can_work_meanwhile: bool,
     cores: usize,
     waiting_threads: CachePadded<AtomicUsize>,
     /// Counts timeouts up to `MOST_STRIKES`, and from there the waits that did not poll.
@@ -43,8 +40,6 @@ impl Polling {
             } else {
                 Duration::ZERO
             },
-
-            can_work_meanwhile: engine == EngineKind::IoUring,
             cores: std::thread::available_parallelism().map_or(1, usize::from),
             waiting_threads: CachePadded::default(),
             strikes: AtomicU32::new(0),
@@ -120,16 +115,11 @@ impl Shared {
         let (polling, queue) = (&self.polling, self.queue_of(frame));
         let has_a_core = polling.waiting_threads.fetch_add(1, Relaxed) < polling.cores;
         let ended = || self.read_ended(frame, seen);
-        if has_a_core && polling.can_work_meanwhile {
+        if has_a_core && !polling.limit.is_zero() {
             if !requests.is_empty() {
                 self.engine.submit(queue, requests);
             }
-            let access = Access {
-                key: self.frames[frame].key(),
-                hint: Hint::Normal,
-                lane: Lane::current(),
-            };
-            while self.is_still_loading(frame, seen) && self.choose_victim_ahead(access) {}
+            while self.is_still_loading(frame, seen) && self.choose_victim_ahead(frame) {}
             if !self.is_time_for_a_nap()
                 && let Some(mut vigil) = self.begin_vigil()
             {

@@ -9,39 +9,52 @@ use crate::stats::Counter;
 use crate::sync::{AtomicUsize, Mutex, Ordering::SeqCst};
 
 /// A queue that costs one load when it is empty, as most are most of the time.
-#[derive(Default)]
-pub(crate) struct FrameQueue {
+pub(crate) struct FrameQueue<T = Resident> {
     len: AtomicUsize,
-    entries: Mutex<VecDeque<Resident>>,
+    entries: Mutex<VecDeque<T>>,
 }
 
-impl FrameQueue {
+impl<T> Default for FrameQueue<T> {
+    fn default() -> Self {
+        Self {
+            len: AtomicUsize::new(0),
+            entries: Mutex::default(),
+        }
+    }
+}
+
+impl<T: Copy> FrameQueue<T> {
     pub fn len(&self) -> usize {
         self.len.load(SeqCst)
     }
 
-    pub fn push(&self, page: Resident) {
+    pub fn push(&self, entry: T) {
         let mut entries = self.entries.lock();
-        entries.push_back(page);
+        entries.push_back(entry);
         self.len.store(entries.len(), SeqCst);
     }
 
-    fn front(&self) -> Option<Resident> {
+    fn front(&self) -> Option<T> {
         (self.len() > 0).then(|| self.entries.lock().front().copied())?
     }
 
-    pub fn pop(&self) -> Option<Resident> {
+    pub fn pop(&self) -> Option<T> {
         if self.len() == 0 {
             return None;
         }
         let mut entries = self.entries.lock();
-        let page = entries.pop_front();
+        let entry = entries.pop_front();
         self.len.store(entries.len(), SeqCst);
         if entries.is_empty() {
             // A close can put every frame here for a moment.
             entries.shrink_to(1024);
         }
-        page
+        entry
+    }
+
+    /// Pops no more than it holds now, because probation in a tiny pool can send a page straight back.
+    pub(super) fn pop_each(&self) -> impl Iterator<Item = T> {
+        std::iter::from_fn(|| self.pop()).take(self.len())
     }
 }
 
@@ -52,8 +65,8 @@ pub(crate) struct Spares {
     freed: FrameQueue,
     /// Pages whose time ran out unused. They are reused before any victim.
     pub expired: FrameQueue,
-    /// Clean victims that were chosen ahead of need.
-    pub(super) chosen: FrameQueue,
+    /// Clean victims that were chosen ahead of need, each with the frame in line for it.
+    pub(super) chosen: FrameQueue<(Resident, Option<FrameId>)>,
     probation: Mutex<Probation>,
     probation_len: AtomicUsize,
 }

@@ -3,7 +3,7 @@
 use super::baselines::Locked;
 use super::chameleon::{Chameleon, Ticker};
 use super::description::Kind;
-use super::{Access, Claim, Hint, Policy, PolicyError, PolicyStats, Replacer};
+use super::{Access, Claim, Hint, Policy, PolicyError, PolicyStats, Replacer, Victim};
 use crate::ids::{FrameId, PageKey};
 use crate::lane::Lane;
 
@@ -102,8 +102,12 @@ impl Replacer for AnyReplacer {
     }
 
     #[inline]
-    fn evict(&self, incoming: Access, claim: Claim<'_>) -> Option<FrameId> {
+    fn evict(&self, incoming: Access, claim: Claim<'_>) -> Option<Victim> {
         dispatch!(self.evict(incoming, claim))
+    }
+
+    fn relocate(&self, from: FrameId, to: FrameId) -> bool {
+        dispatch!(self.relocate(from, to))
     }
 
     fn remove(&self, frame: FrameId) {

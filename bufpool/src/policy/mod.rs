@@ -38,5 +38,5 @@ pub use stats::{ArmStats, Mode, PolicyStats};
 
 pub(crate) use any::AnyReplacer;
 pub(crate) use chameleon::Ticker;
-pub(crate) use replacer::{Access, Claim, Replacer};
+pub(crate) use replacer::{Access, Claim, Replacer, Victim};
 pub(crate) use stride::{Run, StrideDetector};

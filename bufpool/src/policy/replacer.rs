@@ -40,6 +40,15 @@ impl Access {
 /// pinned or in flight. It never blocks, and a frame that it gives must be the one evicted.
 pub(crate) type Claim<'a> = &'a mut dyn FnMut(FrameId) -> Option<PageKey>;
 
+/// A frame that the policy has given up.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Victim {
+    pub frame: FrameId,
+    /// The frame that would have followed the last one in memory, if its page is worth relocating
+    /// to `frame` for that.
+    pub in_line: Option<FrameId>,
+}
+
 /// Bookkeeping over frames, with no I/O and no clock. Any thread may call any method at any time.
 ///
 /// A frame is *tracked* from `insert` until `evict` returns it or `remove` names it. The calls for
@@ -56,7 +65,12 @@ pub(crate) trait Replacer: Send + Sync {
 
     /// Gives up one frame to make room for `incoming`. `None` means that `claim` refused every
     /// tracked frame.
-    fn evict(&self, incoming: Access, claim: Claim<'_>) -> Option<FrameId>;
+    fn evict(&self, incoming: Access, claim: Claim<'_>) -> Option<Victim>;
+
+    /// Tracks the page of `from` in the untracked frame `to` from now on, unless it refuses.
+    fn relocate(&self, _from: FrameId, _to: FrameId) -> bool {
+        false
+    }
 
     /// Forgets a frame whose page was truncated, discarded or closed, or which is being retired.
     fn remove(&self, frame: FrameId);

@@ -84,7 +84,8 @@ impl Simulator {
             .evict(incoming, &mut |frame| {
                 Some(PageKey(resident.page_in(frame)))
             })
-            .expect("a full cache with nothing pinned has a victim");
+            .expect("a full cache with nothing pinned has a victim")
+            .frame;
         self.resident.remove(victim);
         victim
     }

@@ -81,11 +81,8 @@ impl Laundry {
 impl Shared {
     /// Lets go of a claimed frame that the policy does not track, and queues its page for writing.
     pub fn send_to_laundry(&self, frame: FrameId) {
-        let (laundry, key) = (&self.laundry, self.frames[frame].key());
-        self.frames.release(frame, |state| {
-            state.unlatched().with_standing(Standing::Doomed)
-        });
-        laundry.soiled.push(Resident { key, frame });
+        let laundry = &self.laundry;
+        laundry.soiled.push(self.doom(frame));
         laundry.clean_streaks[Lane::current().index()].store(0, Relaxed);
         self.room.notify();
         // A quarter makes a useful batch, and leaves the rest to cover the time that it takes.

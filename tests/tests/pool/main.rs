@@ -2,6 +2,7 @@
 
 mod arguments;
 mod concurrency;
+mod frame_order;
 mod guards;
 mod look_ahead;
 mod model;

@@ -89,9 +89,9 @@ impl Driver for Uring {
     }
 
     fn submit_soon(&self, queue: Queue, requests: &mut Vec<Request>) {
-        let is_full = self.ring_queue(queue).ring().gather(requests);
+        let is_due = self.ring_queue(queue).ring().gather(requests);
         // A new watch is counted and then looks for gathered requests, so one of the two sees the other.
-        if is_full || self.watcher.is_watched() {
+        if is_due || self.watcher.is_watched() {
             self.submit(queue, requests);
         }
     }

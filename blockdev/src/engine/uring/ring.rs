@@ -153,11 +153,11 @@ impl Ring {
         submission.buffers = buffers;
     }
 
-    /// Admits `requests` without starting them, and tells whether enough have gathered.
+    /// Admits `requests` without starting them, and tells whether they should start now.
     pub(super) fn gather(&self, requests: &mut Vec<Request>) -> bool {
         self.admit(requests).is_some_and(|submission| {
             self.gathered.store(true, Ordering::SeqCst);
-            submission.backlog.len() >= MOST_GATHERED
+            submission.backlog.len() >= MOST_GATHERED || submission.outstanding == 0
         })
     }
 

@@ -2,7 +2,7 @@
 
 use super::parts::PerFrame;
 use crate::ids::{FrameId, PageKey};
-use crate::policy::{Access, Claim, PolicyStats, Replacer};
+use crate::policy::{Access, Claim, PolicyStats, Replacer, Victim};
 use crate::sync::Mutex;
 
 /// A [`Replacer`] that has its state to itself, takes no hints, and sees no stale calls: `hit` and
@@ -50,11 +50,14 @@ impl Replacer for Locked {
         state.policy.insert(frame, access.key);
     }
 
-    fn evict(&self, incoming: Access, claim: Claim<'_>) -> Option<FrameId> {
+    fn evict(&self, incoming: Access, claim: Claim<'_>) -> Option<Victim> {
         let mut state = self.0.lock();
-        let victim = state.policy.evict(incoming.key, claim)?;
-        state.keys.set(victim, None);
-        Some(victim)
+        let frame = state.policy.evict(incoming.key, claim)?;
+        state.keys.set(frame, None);
+        Some(Victim {
+            frame,
+            in_line: None,
+        })
     }
 
     fn remove(&self, frame: FrameId) {

@@ -10,10 +10,12 @@ mod directory;
 mod feed;
 mod forecast;
 mod ghosts;
+mod line;
 mod parts;
 mod record;
 mod shadow;
 mod shard;
+mod share;
 mod sketch;
 mod tuner;
 mod tuning;
@@ -29,7 +31,7 @@ use crossbeam_utils::CachePadded;
 use super::hash::mix;
 use super::sampling::{Sampling, ticket};
 use super::signals::Outcome;
-use super::{Access, Claim, Hint, PolicyStats, Replacer};
+use super::{Access, Claim, Hint, PolicyStats, Replacer, Victim};
 use crate::ids::{FrameId, PageKey};
 use crate::lane::Lane;
 use crate::sync::Mutex;
@@ -40,6 +42,7 @@ use ghosts::Ghosts;
 use parts::Part;
 use record::{ONE_USE, Place, Record, Records};
 use shard::Shard;
+use share::{BLOCK_FRAMES, Share};
 use sketch::Sketch;
 use tuner::Tuner;
 use tuning::{Ranking, Tuning};
@@ -80,7 +83,17 @@ impl Chameleon {
             << (planned_frames / MIN_SHARD_FRAMES)
                 .clamp(1, Lane::COUNT)
                 .ilog2();
-        let shard = |index| Mutex::new(Shard::new(index, shards, frames, seed)).into();
+        let shard = |index| {
+            Mutex::new(Shard::new(
+                Share {
+                    index,
+                    count: shards,
+                },
+                frames,
+                seed,
+            ))
+            .into()
+        };
         let (sampling, forecast) = (Sampling::new(frames), Forecast::new());
         let tuner = Tuner::new(parts, seed, sampling.shadow_frames, &forecast);
         Self {
@@ -119,7 +132,7 @@ impl Chameleon {
 
     #[inline]
     fn shard_of(&self, frame: FrameId) -> &Mutex<Shard> {
-        self.shard_at(frame.index())
+        self.shard_at(frame.index() / BLOCK_FRAMES)
     }
 
     #[inline]
@@ -137,14 +150,11 @@ impl Chameleon {
     }
 
     #[inline]
-    pub(super) fn foresee_victims(&self, lane: Lane, mut visit: impl FnMut(FrameId)) {
+    pub(super) fn foresee_victims(&self, lane: Lane, visit: impl FnMut(FrameId)) {
         let evictions = self.evictions[lane.index()].load(Relaxed);
         if evictions.is_multiple_of(EVICTIONS_PER_TURN) {
             let shard = self.shard_at(evictions / EVICTIONS_PER_TURN).lock();
-            for frame in shard.candidates().take(EVICTIONS_PER_TURN) {
-                self.records.prefetch(frame);
-                visit(frame);
-            }
+            shard.foresee(&self.records, EVICTIONS_PER_TURN, visit);
         }
     }
 
@@ -220,6 +230,7 @@ impl Replacer for Chameleon {
 
         let mut shard = self.shard_of(frame).lock();
         shard.insert(&self.records, frame, record, tuning);
+        shard.line.count_miss(run_length);
         let batch = shard.count_miss(if record.is_scanned() { run_length } else { 0 });
         drop(shard);
 
@@ -233,7 +244,7 @@ impl Replacer for Chameleon {
         }
     }
 
-    fn evict(&self, incoming: Access, claim: Claim<'_>) -> Option<FrameId> {
+    fn evict(&self, incoming: Access, claim: Claim<'_>) -> Option<Victim> {
         let evictions = &self.evictions[incoming.lane.index()];
         let count = evictions.load(Relaxed);
         evictions.store(count.wrapping_add(1), Relaxed);
@@ -250,7 +261,12 @@ impl Replacer for Chameleon {
             self.ghosts
                 .put(self.hash(evicted.key), evicted.record, ranking.now);
         }
-        Some(evicted.frame)
+        Some(evicted.victim)
+    }
+
+    fn relocate(&self, from: FrameId, to: FrameId) -> bool {
+        let _locked = self.shard_of(from).lock();
+        self.records.relocate(from, to)
     }
 
     fn remove(&self, frame: FrameId) {

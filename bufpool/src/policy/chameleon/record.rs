@@ -178,7 +178,7 @@ impl Records {
 
     #[inline]
     pub fn prefetch(&self, frame: FrameId) {
-        prefetch(&self.0[frame.index()]);
+        prefetch(self.0.as_ptr().wrapping_add(frame.index()));
     }
 
     #[inline]
@@ -192,6 +192,24 @@ impl Records {
         self.0[frame.index()]
             .compare_exchange(old.0, new.0, Relaxed, Relaxed)
             .is_ok()
+    }
+
+    /// False beyond the last frame.
+    #[inline]
+    pub fn is_in_main(&self, frame: FrameId) -> bool {
+        frame.index() < self.0.len() && self.get(frame).place() == Place::Main
+    }
+
+    /// Gives the record of a page in main to an untracked frame. Pages elsewhere are named in queues.
+    pub fn relocate(&self, from: FrameId, to: FrameId) -> bool {
+        let record = self.get(from);
+        let is_free_to_go =
+            record.place() == Place::Main && self.get(to).place() == Place::Untracked;
+        if is_free_to_go {
+            self.set(to, record);
+            self.set(from, Record::default());
+        }
+        is_free_to_go
     }
 
     /// A racing hit may be lost, but cannot undo the move.

@@ -3,14 +3,18 @@
 use std::collections::VecDeque;
 
 use super::clock::{STEPS_PER_MISS, TICKS_PER_TURNOVER};
+use super::line::Line;
 use super::record::{Place, Record, Records};
+use super::share::Share;
 use super::tuning::{Ranking, Tuning};
 use super::victim::VictimSearch;
 use crate::ids::{FrameId, PageKey};
-use crate::policy::Claim;
+use crate::policy::{Claim, Victim};
 
 /// Frames drawn for each victim. Sixteen gain under a tenth of a point.
 const POOL_SAMPLES: usize = 12;
+/// A duel's draws on average, since most only try to improve on the last victim.
+const USUAL_DRAWS: usize = 3;
 /// Pinned victims to pass over before settling for any frame.
 const VICTIM_ATTEMPTS: usize = 4;
 /// The reserve gives back half of what it did not need in this many turnovers.
@@ -18,15 +22,13 @@ const RESERVE_TURNOVERS: usize = 4;
 
 /// A page that was evicted.
 pub(super) struct Evicted {
-    pub frame: FrameId,
+    pub victim: Victim,
     pub key: PageKey,
     pub record: Record,
 }
 
-/// Owns the frames whose number leaves `index` when divided by `count`.
 pub(super) struct Shard {
-    index: usize,
-    count: usize,
+    share: Share,
     pool_frames: usize,
     frames: usize,
     /// Oldest first. A frame is in at most one of the two queues, and at most once.
@@ -44,14 +46,14 @@ pub(super) struct Shard {
     untimed_steps: usize,
     search: VictimSearch,
     sweep_slot: usize,
+    pub line: Line,
     pub scan_pages_turned_away: u64,
 }
 
 impl Shard {
-    pub fn new(index: usize, count: usize, pool_frames: usize, seed: u64) -> Self {
+    pub fn new(share: Share, pool_frames: usize, seed: u64) -> Self {
         let mut shard = Self {
-            index,
-            count,
+            share,
             pool_frames,
             frames: 0,
             window: VecDeque::new(),
@@ -61,8 +63,9 @@ impl Shard {
             slack: usize::MAX,
             misses_since_review: 0,
             untimed_steps: 0,
-            search: VictimSearch::new(POOL_SAMPLES, seed.wrapping_add(index as u64)),
+            search: VictimSearch::new(POOL_SAMPLES, seed.wrapping_add(share.index as u64)),
             sweep_slot: 0,
+            line: Line::default(),
             scan_pages_turned_away: 0,
         };
         shard.resize(pool_frames);
@@ -71,7 +74,7 @@ impl Shard {
 
     pub fn resize(&mut self, pool_frames: usize) {
         self.pool_frames = pool_frames;
-        self.frames = pool_frames.saturating_sub(self.index).div_ceil(self.count);
+        self.frames = self.share.len(pool_frames);
         self.reserve = self.reserve.min(self.frames / 2);
     }
 
@@ -120,9 +123,17 @@ impl Shard {
         }
     }
 
-    /// The pages that will duel next, in order. Most will lose.
-    pub fn candidates(&self) -> impl Iterator<Item = FrameId> {
-        self.read_once.iter().chain(&self.window).copied()
+    /// Has the processor fetch the records that the next duels will compare, and visits their
+    /// candidates, most of which will lose.
+    pub fn foresee(&self, records: &Records, duels: usize, mut visit: impl FnMut(FrameId)) {
+        let draws = self.search.next_draws(self.frames);
+        for slot in draws.take(self.main_len.min(duels * USUAL_DRAWS)) {
+            records.prefetch(self.share.frame_at(slot));
+        }
+        for &frame in self.read_once.iter().chain(&self.window).take(duels) {
+            records.prefetch(frame);
+            visit(frame);
+        }
     }
 
     pub fn remove(&mut self, records: &Records, frame: FrameId) {
@@ -159,7 +170,12 @@ impl Shard {
         self.main_len -= usize::from(record.place() == Place::Main);
         self.scan_pages_turned_away +=
             u64::from(record.place() == Place::Window && record.is_scanned());
-        Some(Evicted { frame, key, record })
+        let in_line = self.line.advance(frame, record, records);
+        Some(Evicted {
+            victim: Victim { frame, in_line },
+            key,
+            record,
+        })
     }
 
     #[inline]
@@ -219,8 +235,8 @@ impl Shard {
         claim: Claim<'_>,
         loses: impl Fn(f32) -> bool,
     ) -> Option<(FrameId, PageKey)> {
-        let (index, count) = (self.index, self.count);
-        let frame_at = |slot: usize| FrameId((slot * count + index) as u32);
+        let share = self.share;
+        let frame_at = |slot| share.frame_at(slot);
         let worth = |slot| match records.get(frame_at(slot)) {
             record if record.place() == Place::Main => ranking.worth(record),
             _ => f32::INFINITY,
@@ -254,7 +270,7 @@ impl Shard {
             .or_else(|| {
                 (0..self.frames).find_map(|_| {
                     self.sweep_slot = (self.sweep_slot + 1) % self.frames;
-                    let frame = FrameId((self.sweep_slot * self.count + self.index) as u32);
+                    let frame = self.share.frame_at(self.sweep_slot);
                     (records.get(frame).place() == Place::Main)
                         .then(|| claim(frame))?
                         .map(|key| (frame, key))

@@ -68,6 +68,12 @@ impl VictimSearch {
         self.worst[0] = NO_SLOT;
     }
 
+    /// The slots that the next searches will draw.
+    pub fn next_draws(&self, slots: usize) -> impl Iterator<Item = usize> {
+        let mut twin = Self::new(self.samples, self.random);
+        std::iter::repeat_with(move || twin.draw(slots) as usize)
+    }
+
     /// Knuth's 64-bit linear congruential generator. Its high bits are the good ones.
     #[inline]
     fn draw(&mut self, slots: usize) -> u32 {

@@ -132,7 +132,7 @@ fn threads_lose_no_frame() {
             for page in zipf(500, seed).take(2000) {
                 let frame = FrameId(page as u32 % FRAMES);
                 replacer.hit(frame, access(pages[frame.index()].load(SeqCst)));
-                let victim = replacer.evict(access(page), &mut { claim }).unwrap();
+                let victim = replacer.evict(access(page), &mut { claim }).unwrap().frame;
                 pages[victim.index()].store(page, SeqCst);
                 replacer.insert(victim, access(page), 1);
             }

@@ -3,7 +3,7 @@
 use std::collections::{HashMap, HashSet};
 
 use crate::ids::{FrameId, PageKey};
-use crate::policy::{Access, AnyReplacer, Hint, Policy, Replacer, StrideDetector};
+use crate::policy::{Access, AnyReplacer, Hint, Policy, Replacer, StrideDetector, Victim};
 
 pub struct Driver {
     pub replacer: AnyReplacer,
@@ -76,10 +76,11 @@ impl Driver {
             claimed.map(|_| PageKey(page))
         });
         assert_eq!(
-            victim, claimed,
+            victim.map(|victim| victim.frame),
+            claimed,
             "the victim is not the frame that was claimed"
         );
-        match victim {
+        match claimed {
             Some(frame) => drop(
                 self.resident
                     .remove(&self.tracked[frame.index()].take().unwrap()),
@@ -92,7 +93,16 @@ impl Driver {
                 "gave up while a frame was unpinned"
             ),
         }
-        victim
+        let Victim { frame, in_line } = victim?;
+        let Some(from) = in_line.filter(|&from| self.replacer.relocate(from, frame)) else {
+            return Some(frame);
+        };
+        let page = self.tracked[from.index()]
+            .take()
+            .expect("moved a frame that is not tracked");
+        self.tracked[frame.index()] = Some(page);
+        self.resident.insert(page, frame);
+        Some(from)
     }
 
     pub fn remove(&mut self, page: u64) {

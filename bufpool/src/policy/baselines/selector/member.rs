@@ -30,7 +30,7 @@ impl Serial for Member {
     }
 
     fn evict(&mut self, incoming: PageKey, claim: Claim<'_>) -> Option<FrameId> {
-        self.replacer.evict(Access::plain(incoming), claim)
+        Some(self.replacer.evict(Access::plain(incoming), claim)?.frame)
     }
 
     fn remove(&mut self, frame: FrameId) {
