@@ -400,16 +400,30 @@ fn a_move_against_a_write_and_reads() {
 }
 
 #[test]
-fn a_move_against_a_discard_and_a_shrink() {
+fn a_move_against_a_discard() {
+    explore(|| {
+        let world = World::before_a_move();
+        let (mover, evictions) = (world.clone(), world.pool.stats().evictions);
+        let mover = thread::spawn(move || mover.expect_original(MOVER));
+        // Any sooner, and the discard would give the miss a free frame.
+        while world.pool.stats().evictions == evictions {
+            thread::yield_now();
+        }
+        world.file.discard(0..MOVER).unwrap();
+        mover.join().unwrap();
+        assert_eq!(world.value(MOVED), 0);
+    });
+}
+
+#[test]
+fn a_move_against_a_shrink() {
     explore(|| {
         let world = World::before_a_move();
         world.race(&[
             |world| world.expect_original(MOVER),
-            |world| world.file.discard(MOVED..MOVED + 1).unwrap(),
             |world| world.pool.resize(2).unwrap(),
         ]);
-        assert_eq!(world.value(MOVED), 0);
-        world.finish(&[0]);
+        world.finish(&[0; 8]);
     });
 }
 
