@@ -7,7 +7,8 @@ use blockdev::{Engine, EngineKind};
 use crate::arena::Arena;
 use crate::error::{Error, Result};
 use crate::frame::Frames;
-use crate::miss::{Polling, ReadAhead, Spares};
+use crate::homes::Homes;
+use crate::miss::{FreeFrames, Polling, ReadAhead, Spares};
 use crate::policy::{AnyReplacer, Policy};
 use crate::pool::Pool;
 use crate::shared::Shared;
@@ -175,10 +176,12 @@ impl PoolBuilder {
             arena,
             frames: Frames::new(frames, max_frames)?,
             table: PageTable::new(max_frames)?,
+            homes: Homes::new(frames),
             policy: AnyReplacer::new(&self.policy, frames, max_frames)
                 .map_err(|error| Error::invalid(error.to_string()))?,
             counters: Counters::new(),
             files: Default::default(),
+            free: FreeFrames::new(frames, max_frames)?.into(),
             spares: Spares::default().into(),
             read_ahead: ReadAhead::new(self.read_ahead),
             stream_frames: AtomicUsize::new(0).into(),

@@ -40,6 +40,7 @@ mod event;
 mod file;
 mod frame;
 mod guard;
+mod homes;
 mod ids;
 mod lane;
 mod miss;

@@ -46,12 +46,7 @@ impl Shared {
     }
 
     fn bring_into_service(&self, retired: Range<usize>) {
-        for frame in frame_ids(retired.clone()) {
-            self.frames
-                .release(frame, |state| state.emptied(Standing::Free));
-        }
-        self.spares.offer_from(retired.start);
-        self.room.notify();
+        frame_ids(retired).for_each(|frame| self.free_frame(frame));
     }
 
     fn retire(&self, id: FrameId) -> Result<()> {

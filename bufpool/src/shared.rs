@@ -8,8 +8,9 @@ use crate::event::{Event, Ticket, park_thread};
 use crate::file::Registry;
 use crate::frame::state::{LOADING, PARKED};
 use crate::frame::{Frames, State};
+use crate::homes::Homes;
 use crate::ids::{FrameId, PageKey};
-use crate::miss::{Polling, ReadAhead, Spares};
+use crate::miss::{FreeFrames, Polling, ReadAhead, Spares};
 use crate::policy::AnyReplacer;
 use crate::stats::Counters;
 use crate::sync::{AtomicUsize, Ordering::*, RwLock, spin_until};
@@ -26,10 +27,12 @@ pub(crate) struct Shared {
     pub arena: Arena,
     pub frames: Frames,
     pub table: PageTable,
+    pub homes: Homes,
     pub policy: AnyReplacer,
     pub counters: Counters,
     pub files: Registry,
 
+    pub free: CachePadded<FreeFrames>,
     pub spares: CachePadded<Spares>,
     pub read_ahead: ReadAhead,
     pub polling: Polling,

@@ -109,7 +109,7 @@ impl File {
 
     #[inline]
     pub(crate) fn key(&self, page: u64) -> Option<PageKey> {
-        (page < PageKey::PAGE_LIMIT).then(|| PageKey(self.first_key.0 | page))
+        (page < PageKey::PAGE_LIMIT).then_some(PageKey(self.first_key.0 | page))
     }
 
     /// Finds a page with no lock.
@@ -124,12 +124,16 @@ impl File {
         })
     }
 
-    /// Like `look_up`, but only at the head of the page's chain. A hit waits mostly for memory, and
-    /// the fewer its instructions, the more hits the processor overlaps. So this much is inlined.
+    /// Like `look_up`, but only in the likeliest frame. A hit waits mostly for memory, and the fewer
+    /// its instructions, the more hits the processor overlaps. So this much is inlined.
     #[inline(always)]
     pub(crate) fn glance(&self, page: u64, to_latch: bool) -> Option<Found<'_>> {
         let key = self.key(page)?;
-        let slot = self.slot(self.shared.table.first_candidate(key))?;
+        let slot = match self.shared.homes.at(self.first_home + page) {
+            // SAFETY: a home is a reserved frame.
+            Some(home) => unsafe { self.slot_unchecked(home) },
+            None => self.slot(self.shared.table.first_candidate(key))?,
+        };
 
         if to_latch {
             prefetch_for_write(slot.frame);

@@ -40,6 +40,7 @@ pub struct File {
     // Copies of what a hit needs, so that it follows one pointer and not three.
     pub(crate) shared: Arc<Shared>,
     first_key: PageKey,
+    first_home: u64,
     page_len: usize,
     hint: Hint,
     ticker: Ticker,
@@ -57,6 +58,7 @@ impl File {
         Self {
             shared: file.shared.clone(),
             first_key: file.key(0),
+            first_home: file.shared.homes.position(file.key(0)),
             page_len: file.page_len(),
             hint: Hint::Normal,
             ticker: file.shared.policy.ticker(Hint::Normal),
@@ -147,15 +149,27 @@ impl File {
     /// `None` for the mark that ends a chain in the table.
     #[inline(always)]
     pub(crate) fn slot(&self, id: FrameId) -> Option<Slot<'_>> {
+        // SAFETY: just checked.
+        (id.index() < self.shared.frames.reserved()).then(|| unsafe { self.slot_unchecked(id) })
+    }
+
+    /// # Safety
+    /// The pool must have reserved that frame.
+    #[inline(always)]
+    unsafe fn slot_unchecked(&self, id: FrameId) -> Slot<'_> {
         let shared = &*self.shared;
-        let frame = shared.frames.get(id)?;
-        // SAFETY: the arena has a slot for each frame.
-        let start = unsafe { shared.arena.slot_unchecked(id.index()) };
-        Some(Slot {
+        // SAFETY: there is a descriptor and a slot of the arena for each reserved frame.
+        let (frame, start) = unsafe {
+            (
+                shared.frames.get_unchecked(id),
+                shared.arena.slot_unchecked(id.index()),
+            )
+        };
+        Slot {
             id,
             frame,
             bytes: NonNull::slice_from_raw_parts(start, self.page_len),
-        })
+        }
     }
 }
 

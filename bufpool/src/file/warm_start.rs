@@ -74,7 +74,7 @@ impl File {
                 });
             }
         };
-        let mut room = self.shared.free_frame_count();
+        let mut room = self.shared.free.len();
         listed.retain(|&page| {
             self.is_resident(page) || room.checked_sub(1).map(|left| room = left).is_some()
         });

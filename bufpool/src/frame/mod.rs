@@ -72,6 +72,18 @@ impl Frame {
         claimed
     }
 
+    pub fn claim_if_free(&self) -> bool {
+        loop {
+            let state = self.state();
+            if state.standing() != Standing::Free {
+                return false;
+            }
+            if self.replace(state, state.with_standing(Standing::Claimed)) {
+                return true;
+            }
+        }
+    }
+
     /// Makes a change that no waiter is waiting for. Returns the state before it.
     #[inline]
     pub fn update(&self, change: impl Fn(State) -> State) -> State {
@@ -120,6 +132,15 @@ impl Frames {
         self.frames.get(frame.index())
     }
 
+    /// # Safety
+    /// `frame` must be below `reserved`.
+    #[inline(always)]
+    pub unsafe fn get_unchecked(&self, frame: FrameId) -> &Frame {
+        // SAFETY: passed on from the caller.
+        unsafe { self.frames.get_unchecked(frame.index()) }
+    }
+
+    #[inline]
     pub fn reserved(&self) -> usize {
         self.frames.len()
     }

@@ -126,8 +126,18 @@ impl Shared {
 
     /// A claimed, empty frame, if one is at hand.
     pub(super) fn try_allocate(&self, access: Access) -> Result<FrameId, Lack> {
-        let spare = self
-            .take_unwanted(&self.spares.expired)
+        let expired = self.take_unwanted(&self.spares.expired);
+        if let Some(home) = self
+            .homes
+            .of(access.key)
+            .filter(|&home| self.claim_if_free(home))
+        {
+            if let Some(frame) = expired {
+                self.free_frame(frame);
+            }
+            return Ok(home);
+        }
+        let spare = expired
             .or_else(|| self.take_free_frame())
             .or_else(|| self.take_chosen());
         spare.map_or_else(|| self.take_victim(access), Ok)
@@ -184,7 +194,7 @@ impl Shared {
         let wanted = (self.frame_count() / FRAMES_PER_CHOSEN_VICTIM).min(MOST_CHOSEN_VICTIMS);
         // With dirty victims about, the laundry is what keeps frames ready.
         if self.spares.chosen.len() >= wanted
-            || self.free_frame_count() > 0
+            || self.free.len() > 0
             || !self.laundry.is_idle(access.lane)
         {
             return false;

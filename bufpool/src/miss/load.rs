@@ -137,6 +137,7 @@ impl OpenFile {
             // Only now: a truncation that starts later finds the frame, and one that has started is
             // seen here. It lifts its fence after it changes the size, so the fence comes first.
             if !self.is_fenced(page) && self.check_page(page).is_ok() {
+                shared.homes.note_filed(self.key(page), frame);
                 return true;
             }
             shared.table.remove(&shared.frames, frame);

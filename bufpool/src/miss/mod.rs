@@ -2,6 +2,7 @@
 
 mod acquire;
 mod allocate;
+mod free_frames;
 mod future;
 mod line_up;
 mod load;
@@ -10,6 +11,7 @@ mod read_ahead;
 mod spares;
 
 pub(crate) use acquire::{Acquisition, Intent};
+pub(crate) use free_frames::FreeFrames;
 pub(crate) use load::{Ahead, ReadBatch};
 pub(crate) use polling::Polling;
 pub(crate) use read_ahead::ReadAhead;

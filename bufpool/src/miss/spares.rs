@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 
 use crate::frame::Standing;
-use crate::ids::{FrameId, PageKey, Resident};
+use crate::ids::{FrameId, Resident};
 use crate::shared::Shared;
 use crate::stats::Counter;
 use crate::sync::{AtomicUsize, Mutex, Ordering::SeqCst};
@@ -46,7 +46,7 @@ impl<T: Copy> FrameQueue<T> {
         let entry = entries.pop_front();
         self.len.store(entries.len(), SeqCst);
         if entries.is_empty() {
-            // A close can put every frame here for a moment.
+            // A burst can make it long for a moment.
             entries.shrink_to(1024);
         }
         entry
@@ -60,9 +60,6 @@ impl<T: Copy> FrameQueue<T> {
 
 #[derive(Default)]
 pub(crate) struct Spares {
-    /// Frames from here up may be free, which spares a new pool a queue of them all.
-    unswept: AtomicUsize,
-    freed: FrameQueue,
     /// Pages whose time ran out unused. They are reused before any victim.
     pub expired: FrameQueue,
     /// Clean victims that were chosen ahead of need, each with the frame in line for it.
@@ -78,62 +75,25 @@ struct Probation {
     since: VecDeque<(u32, Resident)>,
 }
 
-impl Spares {
-    pub fn offer_from(&self, first: usize) {
-        self.unswept.fetch_min(first, SeqCst);
-    }
-}
-
 impl Shared {
     pub(super) fn take_free_frame(&self) -> Option<FrameId> {
-        let spares = &self.spares;
-        let next_unswept = || {
-            let step = |next| (next < self.frame_count()).then_some(next + 1);
-            spares
-                .unswept
-                .fetch_update(SeqCst, SeqCst, step)
-                .ok()
-                .map(|index| FrameId(index as u32))
-        };
-        std::iter::from_fn(|| {
-            spares
-                .freed
-                .pop()
-                .map(|page| page.frame)
-                .or_else(next_unswept)
-        })
-        .find(|&frame| self.claim_if_free(frame))
+        std::iter::from_fn(|| self.free.pop()).find(|&frame| self.frames[frame].claim_if_free())
     }
 
     pub fn claim_if_free(&self, frame: FrameId) -> bool {
-        loop {
-            let state = self.frames[frame].state();
-            if state.standing() != Standing::Free {
-                return false;
-            }
-            if self.frames[frame].replace(state, state.with_standing(Standing::Claimed)) {
-                return true;
-            }
+        let claimed = self.frames[frame].claim_if_free();
+        if claimed {
+            self.free.remove(frame);
         }
+        claimed
     }
 
-    /// Gives back a claimed frame that is not in the table.
+    /// Gives back a claimed or retired frame that is not in the table.
     pub fn free_frame(&self, frame: FrameId) {
         self.frames
             .release(frame, |state| state.emptied(Standing::Free));
-        self.spares.freed.push(Resident {
-            key: PageKey::NONE,
-            frame,
-        });
+        self.free.insert(frame);
         self.room.notify();
-    }
-
-    /// Roughly, since the lists hold hints.
-    pub fn free_frame_count(&self) -> usize {
-        self.spares.freed.len()
-            + self
-                .frame_count()
-                .saturating_sub(self.spares.unswept.load(SeqCst))
     }
 
     /// Turns a page that was read for someone who has gone into a guess.
