@@ -40,7 +40,8 @@ pub(crate) struct Shared {
     pub stream_frames: CachePadded<AtomicUsize>,
     /// Notified when a frame stops being busy in the pool's hands, and when a fence is lifted.
     pub room: Event,
-    /// Shared by those who need pages to stay in their frames. A move only tries for it.
+    /// Shared by those who need pages to stay in their frames. A move only tries for it, so they
+    /// never wait behind a queue, and may hold it for long.
     pub page_moves: CachePadded<RwLock<()>>,
 
     pub dirty: DirtySet,

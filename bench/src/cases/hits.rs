@@ -23,9 +23,10 @@ const KEYS: usize = 1 << 22;
 const BATCH_KEYS: usize = 4096;
 const CACHE_LINE_BYTES: u32 = 64;
 
-/// A file with all its pages in a pool.
+/// The last `PAGES` pages of a file, all in a pool.
 struct Resident {
     file: File,
+    first_page: u64,
     pool: Pool,
     bytes: Vec<u8>,
     plain_file: fs::File,
@@ -34,32 +35,40 @@ struct Resident {
 
 impl Resident {
     fn new(context: &Context) -> Result<Resident> {
+        Resident::from_page(context, 0)
+    }
+
+    fn from_page(context: &Context, first_page: u64) -> Result<Resident> {
         let folder = context.folder()?;
         let path = folder.path().join("resident");
-        disk::fill(&path, PAGES)?;
+        disk::fill(&path, first_page + PAGES)?;
         let pool = Pool::builder().frames(FRAMES).build()?;
         let file = pool.open(&path, FileOptions::new().read_only(true))?;
-        file.stream(0..PAGES).try_for_each(|page| page.map(drop))?;
+        // In no order, so that the frames owe theirs to the pool.
+        let pages = keys::shuffled(PAGES).into_iter();
+        file.stream(pages.map(|page| first_page + u64::from(page)))
+            .try_for_each(|page| page.map(drop))?;
         Ok(Resident {
             file,
+            first_page,
             pool,
-            bytes: fs::read(&path)?,
+            bytes: fs::read(&path)?.split_off(first_page as usize * PAGE_BYTES),
             plain_file: fs::File::open(&path)?,
             _folder: folder,
         })
     }
 
     fn pinning(&self) -> Reader<'_> {
-        let file = &self.file;
+        let (file, first_page) = (&self.file, self.first_page);
         Reader::new("pin, read, release", move |page, offset| {
-            file.read(page).ok().map(|page| page[offset])
+            file.read(first_page + page).ok().map(|page| page[offset])
         })
     }
 
     fn optimistic(&self) -> Reader<'_> {
-        let file = &self.file;
+        let (file, first_page) = (&self.file, self.first_page);
         Reader::new("optimistic read", move |page, offset| {
-            let read = file.read_optimistic(page, |view| view.get::<1>(offset));
+            let read = file.read_optimistic(first_page + page, |view| view.get::<1>(offset));
             read.ok()?.map(|[byte]| byte)
         })
     }
@@ -118,6 +127,17 @@ impl Resident {
         Ok(rows)
     }
 
+    fn compare_on_one_and_two(
+        &self,
+        context: &Context,
+        positions: &[u32],
+        others: &[Reader],
+    ) -> Result<Vec<Row>> {
+        let mut rows = self.compare(context, positions, 1, others)?;
+        rows.extend(self.compare(context, positions, 2, others)?);
+        Ok(rows)
+    }
+
     /// One reader against itself with fewer threads.
     fn scale(
         &self,
@@ -161,9 +181,14 @@ pub fn spread_byte(context: &Context) -> Result<Vec<Row>> {
     let others = [in_memory::bare_array(&resident.bytes)?];
     let offset_of = |page| page * CACHE_LINE_BYTES % PAGE_BYTES as u32;
     let positions = positions(keys::zipf(PAGES, KEYS), offset_of);
-    let mut rows = resident.compare(context, &positions, 1, &others)?;
-    rows.extend(resident.compare(context, &positions, 2, &others)?);
-    Ok(rows)
+    resident.compare_on_one_and_two(context, &positions, &others)
+}
+
+/// Pages that have no home frame, and so are found through the table.
+pub fn large_file(context: &Context) -> Result<Vec<Row>> {
+    let resident = Resident::from_page(context, FRAMES as u64)?;
+    let positions = positions(keys::zipf(PAGES, KEYS), |_| 0);
+    resident.compare_on_one_and_two(context, &positions, &[])
 }
 
 pub fn two_threads(context: &Context) -> Result<Vec<Row>> {

@@ -31,6 +31,7 @@ const CASES: &[Case] = &[
     case("hit-1", "Zipf hits on a page's first byte, 1 thread, beside all peers", |c| hits::first_byte(c, 1)),
     case("hit-2", "The same, 2 threads", |c| hits::first_byte(c, 2)),
     case("hit-spread", "Zipf hits on a byte whose place differs by page", hits::spread_byte),
+    case("hit-large", "Zipf hits on first bytes, in a file twice the size of the pool", hits::large_file),
     case("hit-uniform", "Uniform hits, 2 threads against 1", hits::two_threads),
     case("threads-hits", "Zipf hits, 16 threads against 2", hits::many_threads),
     case("threads-mixed", "Zipf hits and misses, 16 threads against 2", random_reads::many_threads),

@@ -44,7 +44,8 @@ impl File {
         self.admit_overwriter(self.latch_exclusively(page, Intent::Overwrite)?)
     }
 
-    /// Like [`read`](Self::read), but gives `None` rather than wait for the device or a writer.
+    /// Like [`read`](Self::read), but gives `None` rather than wait for the device, a writer, or the
+    /// pool's own brief hold on a page.
     pub fn try_read(&self, page: u64) -> Result<Option<ReadGuard<'_>>> {
         match self.read_at_once(page, Intent::Read) {
             Some(guard) => Ok(Some(guard)),
@@ -54,7 +55,7 @@ impl File {
         }
     }
 
-    /// Like [`write`](Self::write), but gives `None` rather than wait for the device or a guard.
+    /// Like [`write`](Self::write), but gives `None` rather than wait for the device, a guard or the pool.
     pub fn try_write(&self, page: u64) -> Result<Option<WriteGuard<'_>>> {
         let latch = Acquisition::new(self, page, Intent::Write)?.if_free()?;
         latch
@@ -185,7 +186,8 @@ impl File {
     fn read_at_once(&self, page: u64, intent: Intent) -> Option<ReadGuard<'_>> {
         let Found { key, slot, state } = self.look_up(page)?;
         let latched = state.with_reader().with_standing(Standing::Tracked);
-        if state.has(NO_NEW_READERS) || !slot.frame.replace(state, latched) {
+        let is_refused = state.has(UNTRACKED) && self.open().check_usable().is_err();
+        if is_refused || state.has(NO_NEW_READERS) || !slot.frame.replace(state, latched) {
             return None;
         }
         // SAFETY: the exchange added a reader.

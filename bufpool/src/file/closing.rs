@@ -69,6 +69,7 @@ impl OpenFile {
         if self.is_closed() {
             return;
         }
+        let _no_moves = shared.page_moves.read();
         for page in self.residents(&(0..self.page_count())) {
             let state = shared.frames[page.frame].state_if_holding(page.key);
             match state.filter(|state| state.guards() > 0) {

@@ -42,8 +42,10 @@ impl File {
     pub fn save_warm_list(&self, list: impl AsRef<Path>) -> Result<usize> {
         let (list, file) = (list.as_ref(), self.open());
         file.check_usable()?;
-        let mut pages: Vec<u64> = file
-            .residents(&(0..file.page_count()))
+        let no_moves = self.shared.page_moves.read();
+        let residents = file.residents(&(0..file.page_count()));
+        drop(no_moves);
+        let mut pages: Vec<u64> = residents
             .into_iter()
             .filter(|page| self.shared.frames[page.frame].state().standing() != Standing::Guessed)
             .map(|page| page.key.page())

@@ -61,7 +61,7 @@ impl<'a> Future for Acquiring<'a> {
                             (shared.queue_of(frame), Obstacle::Frame(frame, seen));
                         self.polling_for = shared.begin_vigil().map(|vigil| (obstacle, vigil));
                         if self.polling_for.is_some() {
-                            // Other tasks' reads can join this one before its next poll.
+                            // On a busy queue, other tasks' reads can join this one before its next poll.
                             shared.engine.submit_soon(queue, &mut requests);
                             break;
                         }

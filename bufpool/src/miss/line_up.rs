@@ -27,7 +27,8 @@ impl Shared {
     /// On success `from` is claimed and empty, and `to` is let go. Only a clean page moves, so
     /// write-back has nothing to follow.
     fn try_move_page(&self, from: FrameId, to: FrameId) -> bool {
-        let Some(_moving) = self.page_moves.try_write() else {
+        // Given up before any frame is let go, because that runs wakers.
+        let Some(moving) = self.page_moves.try_write() else {
             return false;
         };
         let (old, new) = (&self.frames[from], &self.frames[to]);
@@ -39,16 +40,19 @@ impl Shared {
             return false;
         }
         if !self.policy.relocate(from, to) {
+            drop(moving);
             self.unclaim(from);
             return false;
         }
+        // Whoever finds the page in its new frame waits for the claim, and so for the copy.
+        self.table.replace(&self.frames, from, to);
+        drop(moving);
         let (source, target) = (self.arena.slot(from.index()), self.arena.slot(to.index()));
         // SAFETY: this thread has claimed both frames, each by itself, so they are not the same.
         unsafe { target.copy_from_nonoverlapping(source, self.page_size) };
         new.newest_lsn.store(0, Relaxed);
         new.reported_at
             .store(old.reported_at.load(Relaxed), Relaxed);
-        self.table.replace(&self.frames, from, to);
         self.frames.release(to, |state| {
             state.unlatched().with_standing(Standing::Tracked)
         });

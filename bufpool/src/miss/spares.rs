@@ -1,4 +1,4 @@
-//! Frames that the policy does not track: free ones, and guesses that nobody has used yet.
+//! Frames that the policy does not track: free ones, victims chosen ahead, and unused guesses.
 
 use std::collections::VecDeque;
 

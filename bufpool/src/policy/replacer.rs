@@ -67,7 +67,8 @@ pub(crate) trait Replacer: Send + Sync {
     /// tracked frame.
     fn evict(&self, incoming: Access, claim: Claim<'_>) -> Option<Victim>;
 
-    /// Tracks the page of `from` in the untracked frame `to` from now on, unless it refuses.
+    /// Tracks the page of `from` in `to` from now on, unless things have changed since a [`Victim`]
+    /// named the two.
     fn relocate(&self, _from: FrameId, _to: FrameId) -> bool {
         false
     }

@@ -35,6 +35,8 @@ fn a_failed_sync_poisons_its_file_alone_until_it_is_reopened() {
     fill(&file, 0, 1);
     file.flush().unwrap();
     file.write(1).unwrap().set_lsn(5);
+    file.prefetch([2]).unwrap();
+    while !file.is_resident(2) {}
     disk.set_fault_rate(Fault::Sync, 1.0);
     expect_error(file.flush(), ErrorKind::Poisoned, "the sync failed");
     disk.clear_faults();
@@ -43,6 +45,7 @@ fn a_failed_sync_poisons_its_file_alone_until_it_is_reopened() {
     let refused = [
         file.flush(),
         file.write(0).map(drop),
+        file.read(2).map(drop),
         file.read(3).map(drop),
         file.set_page_count(1),
         file.discard(0..1),

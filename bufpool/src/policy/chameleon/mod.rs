@@ -265,6 +265,7 @@ impl Replacer for Chameleon {
     }
 
     fn relocate(&self, from: FrameId, to: FrameId) -> bool {
+        debug_assert!(std::ptr::eq(self.shard_of(from), self.shard_of(to)));
         let _locked = self.shard_of(from).lock();
         self.records.relocate(from, to)
     }
