@@ -129,13 +129,13 @@ impl File {
     /// its instructions, the more hits the processor overlaps. So this much is inlined.
     #[inline(always)]
     pub(crate) fn glance(&self, page: u64, to_latch: bool) -> Option<Found<'_>> {
-        let key = self.key(page)?;
-        let slot = match self.shared.homes.at(self.first_home + page) {
+        let slot = match self.shared.homes.at(self.first_home.checked_add(page)?) {
             // SAFETY: a home is a reserved frame.
             Some(home) => unsafe { self.slot_unchecked(home) },
-            None => self.slot(self.shared.table.first_candidate(key))?,
+            None => self.slot(self.shared.table.first_candidate(self.key(page)?))?,
         };
-
+        // Either way the page's number has been found to fit.
+        let key = PageKey(self.first_key.0 | page);
         if to_latch {
             prefetch_for_write(slot.frame);
         }
