@@ -211,7 +211,7 @@ impl<'a, I: Iterator<Item = u64>> PageStream<'a, I> {
             .shared
             .table
             .prefetch(&self.file.shared.frames, keys);
-        let mut batch = ReadBatch::new(self.file.open());
+        let mut batch = ReadBatch::new(self.file.open(), self.ahead.len() - self.started);
         for upcoming in self.ahead.range_mut(self.started..) {
             if let Some(key) = self.file.key(upcoming.page) {
                 let Ok(place) = batch.add_ahead(self.file.access(key), Standing::Named) else {

@@ -14,6 +14,7 @@ use crate::sync::{AtomicU32, Mutex, MutexGuard, Ordering::*};
 const END: u32 = u32::MAX;
 /// Half empty, so that most lookups touch only the frame that they want.
 const BUCKETS_PER_FRAME: usize = 2;
+const HEADS_PER_LINE: usize = 16;
 /// Sixteen for each core of a 64-core machine.
 const MOST_STRIPES: usize = 1024;
 /// A reader can be led into another chain by a frame that moves. It then gives up and locks.
@@ -22,6 +23,7 @@ const MOST_UNLOCKED_STEPS: usize = 16;
 const FIBONACCI: u64 = 0x9e37_79b9_7f4a_7c15;
 
 pub(crate) struct PageTable {
+    /// Whole lines of them.
     heads: HotTable<AtomicU32>,
     /// A power of two of them.
     stripes: Box<[CachePadded<Mutex<()>>]>,
@@ -29,9 +31,10 @@ pub(crate) struct PageTable {
 
 impl PageTable {
     pub fn new(frames: usize) -> Result<Self> {
+        let buckets = (frames * BUCKETS_PER_FRAME).next_multiple_of(HEADS_PER_LINE);
         let stripes = (frames / 16).next_power_of_two().min(MOST_STRIPES);
         Ok(Self {
-            heads: HotTable::new(frames * BUCKETS_PER_FRAME, || AtomicU32::new(END))?,
+            heads: HotTable::new(buckets, || AtomicU32::new(END))?,
             stripes: try_table(stripes, CachePadded::default)?,
         })
     }
@@ -45,7 +48,8 @@ impl PageTable {
     /// The frame that `hint` looks at first, which is nearly always the right one.
     #[inline]
     pub fn first_candidate(&self, key: PageKey) -> FrameId {
-        // SAFETY: `bucket` scales a fraction below one by the length, which is not zero.
+        // SAFETY: `bucket` scales a fraction below one by the length, which is not zero, and then
+        // stays within the line.
         FrameId(unsafe { self.heads.get_unchecked(self.bucket(key)) }.load(Acquire))
     }
 
@@ -113,9 +117,12 @@ impl PageTable {
         frames[frame].set_key(PageKey::NONE);
     }
 
+    /// Adjacent pages have their heads in one cache line, so that a run waits for memory once.
     #[inline]
     fn bucket(&self, key: PageKey) -> usize {
-        ((u128::from(key.0.wrapping_mul(FIBONACCI)) * self.heads.len() as u128) >> 64) as usize
+        let fraction = (key.0 / HEADS_PER_LINE as u64).wrapping_mul(FIBONACCI);
+        let scaled = ((u128::from(fraction) * self.heads.len() as u128) >> 64) as usize;
+        scaled ^ (key.0 as usize % HEADS_PER_LINE)
     }
 
     fn lock(&self, key: PageKey) -> (&AtomicU32, MutexGuard<'_, ()>) {
@@ -125,7 +132,7 @@ impl PageTable {
 
     #[inline]
     fn stripe(&self, bucket: usize) -> &Mutex<()> {
-        &self.stripes[bucket & (self.stripes.len() - 1)]
+        &self.stripes[(bucket / HEADS_PER_LINE) & (self.stripes.len() - 1)]
     }
 }
 

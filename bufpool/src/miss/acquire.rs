@@ -228,7 +228,7 @@ impl<'a> Acquisition<'a> {
         if self.intent == Intent::Overwrite {
             return self.overwrite_absent(frame);
         }
-        let mut batch = ReadBatch::new(file);
+        let mut batch = ReadBatch::new(file, 1);
         let Some(loading) = batch.add(page, frame, standing) else {
             return Ok(None);
         };

@@ -38,11 +38,11 @@ pub(crate) enum Ahead {
 pub(crate) struct NoRoom;
 
 impl<'a> ReadBatch<'a> {
-    pub fn new(file: &'a Arc<OpenFile>) -> Self {
+    pub fn new(file: &'a Arc<OpenFile>, expected_pages: usize) -> Self {
         Self {
             file,
             queue: file.shared.engine.queue(),
-            pages: Vec::new(),
+            pages: Vec::with_capacity(expected_pages),
         }
     }
 
@@ -91,19 +91,21 @@ impl<'a> ReadBatch<'a> {
         }
     }
 
-    /// One request for each run of adjacent pages.
+    /// One request for each run of adjacent pages. There must be a page.
     pub fn into_requests(mut self, failure: Option<Arc<OnceLock<Error>>>) -> Vec<Request> {
         let (file, shared) = (self.file, &self.file.shared);
         shared
             .counters
             .add(Counter::BytesRead, self.pages.len() * shared.page_size);
-        let requests = if self.pages.len() == 1 {
+        let most_pages = MOST_BYTES_PER_READ / shared.page_size;
+        let are_adjacent = |left: &Resident, right: &Resident| left.key.0 + 1 == right.key.0;
+        let requests = if self.pages.len() <= most_pages && self.pages.is_sorted_by(are_adjacent) {
             vec![read_request(file, self.pages, failure)]
         } else {
             self.pages.sort_unstable();
             self.pages
-                .chunk_by(|left, right| left.key.0 + 1 == right.key.0)
-                .flat_map(|run| run.chunks(MOST_BYTES_PER_READ / shared.page_size))
+                .chunk_by(are_adjacent)
+                .flat_map(|run| run.chunks(most_pages))
                 .map(|run| read_request(file, run.to_vec(), failure.clone()))
                 .collect()
         };

@@ -238,7 +238,7 @@ impl File {
         if self.shared.guesses_are_backed_up() {
             return;
         }
-        let mut batch = ReadBatch::new(self.open());
+        let mut batch = ReadBatch::new(self.open(), pages.size_hint().0);
         for key in pages.map_while(|page| self.key(page)) {
             if batch
                 .add_ahead(self.access(key), Standing::Guessed)
