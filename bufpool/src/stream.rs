@@ -15,8 +15,8 @@ use crate::miss::{Ahead, Intent, ReadBatch};
 use crate::sync::Ordering::Relaxed;
 
 const DEFAULT_DEPTH: usize = 128;
-/// Using this many pages takes longer than a wait for memory.
-const PAGES_PREFETCHED: usize = 8;
+/// About as many as a processor can fetch at once.
+const PAGES_PREFETCHED: usize = 16;
 /// Enough to share the cost of a system call, and few enough that the device does not run dry.
 const SCATTERED_PAGES_PER_SUBMISSION: usize = 4;
 
@@ -109,9 +109,8 @@ impl<'a, I: Iterator<Item = u64>> PageStream<'a, I> {
 
     fn front(&mut self) -> Option<(u64, Intent)> {
         self.top_up();
-        while self.prefetched < self.started.min(PAGES_PREFETCHED) {
-            self.ahead[self.prefetched].prefetch(self.file);
-            self.prefetched += 1;
+        if self.prefetched <= PAGES_PREFETCHED / 4 {
+            self.prefetch();
         }
         let more_follow = self.ahead.len() > 1 || self.pages.size_hint().0 > 0;
         Some((
@@ -124,6 +123,26 @@ impl<'a, I: Iterator<Item = u64>> PageStream<'a, I> {
         ))
     }
 
+    /// Has the processor fetch what using the next pages will touch.
+    fn prefetch(&mut self) {
+        let (file, until) = (self.file, self.started.min(PAGES_PREFETCHED));
+        let pages = self
+            .ahead
+            .range(std::mem::replace(&mut self.prefetched, until)..until);
+        // By themselves, so that their address translations overlap.
+        for slot in pages
+            .clone()
+            .filter_map(|upcoming| file.slot(upcoming.frame()?))
+        {
+            prefetch(slot.frame);
+            prefetch(slot.bytes.cast::<u8>().as_ptr());
+        }
+        for key in pages.filter_map(|upcoming| file.key(upcoming.page)) {
+            file.shared.table.prefetch_bucket(key);
+            file.shared.policy.prefetch(key);
+        }
+    }
+
     fn pop_front(&mut self, used: bool) {
         self.started = self.started.saturating_sub(1);
         self.prefetched = self.prefetched.saturating_sub(1);
@@ -134,7 +153,7 @@ impl<'a, I: Iterator<Item = u64>> PageStream<'a, I> {
 
     fn loading_frame(&self) -> Option<FrameId> {
         let next = self.ahead.front()?;
-        if let Ahead::Found(frame) | Ahead::Started(frame) = next.place
+        if let Some(frame) = next.frame()
             && let Some(state) =
                 self.file.shared.frames[frame].state_if_holding(self.file.key(next.page)?)
         {
@@ -226,18 +245,11 @@ impl<'a, I: Iterator<Item = u64>> PageStream<'a, I> {
 }
 
 impl Upcoming {
-    /// Has the processor fetch what using the page will touch.
-    fn prefetch(&self, file: &File) {
-        let (Ahead::Found(frame) | Ahead::Started(frame), Some(key)) =
-            (self.place, file.key(self.page))
-        else {
-            return;
-        };
-        let slot = file.slot_of(frame);
-        prefetch(slot.frame);
-        prefetch(slot.bytes.cast::<u8>().as_ptr());
-        file.shared.table.prefetch_bucket(key);
-        file.shared.policy.prefetch(key);
+    fn frame(&self) -> Option<FrameId> {
+        match self.place {
+            Ahead::Found(frame) | Ahead::Started(frame) => Some(frame),
+            Ahead::Unknown => None,
+        }
     }
 
     fn abandon(&self, file: &File) {

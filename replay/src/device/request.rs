@@ -1,4 +1,4 @@
-//! One read or write of a trace on its way through the pool, a page at a time.
+//! One read or write of a trace on its way through the pool.
 
 use std::iter::StepBy;
 use std::ops::Range;
@@ -7,9 +7,13 @@ use std::time::{Duration, Instant};
 use bufpool::PageStream;
 
 use super::Rig;
+use super::sector::fetch_stamps;
 use crate::failure::Result;
 use crate::plan::Access;
 use crate::report::Latencies;
+
+/// Checks wait for memory, and a few pages' can wait together.
+const PAGES_CHECKED_TOGETHER: usize = 8;
 
 pub struct Request<'a> {
     rig: &'a Rig<'a>,
@@ -83,36 +87,64 @@ impl<'a> Request<'a> {
         is_ready
     }
 
-    /// Accesses the next page, waiting for it if need be.
+    /// Accesses the next page, waiting for it if need be, and perhaps more that need no wait.
     pub fn step(&mut self, latencies: &mut Latencies) -> Result<()> {
-        let Rig { file, ledger, .. } = self.rig;
-        let page = self.next_page;
-        if !self.is_write {
-            let guard = self.timed(latencies, |request| {
-                let streamed = request.stream.as_mut().and_then(Iterator::next);
-                streamed.unwrap_or_else(|| file.read(page))
-            })?;
-            ledger.check_stamps(page, &guard);
+        if self.is_write {
+            self.write_page(latencies)?;
         } else {
-            let gap = |edge: u64, bytes: u32| if page == edge { bytes as usize } else { 0 };
-            let head_bytes = gap(self.access.first_page, self.access.head_gap_bytes);
-            let tail_bytes = gap(self.access.last_page(), self.access.tail_gap_bytes);
-            let is_whole = head_bytes + tail_bytes == 0;
-            let mut guard = self.timed(latencies, |_| match is_whole {
-                true => file.overwrite(page),
-                false => file.write(page),
-            })?;
-            if !is_whole {
-                ledger.check_stamps(page, &guard);
-            }
-            let changed = head_bytes..guard.len() - tail_bytes;
-            ledger.write(page, &mut guard, changed);
+            self.read_pages(latencies)?;
         }
-        self.next_page += 1;
         if self.is_done() {
             self.stream = None;
             latencies.requests.record(self.intended.elapsed());
         }
+        Ok(())
+    }
+
+    fn read_pages(&mut self, latencies: &mut Latencies) -> Result<()> {
+        let Rig {
+            file,
+            ledger,
+            window_pages,
+            ..
+        } = *self.rig;
+        let first_page = self.next_page;
+        let mut guards = [const { None }; PAGES_CHECKED_TOGETHER];
+        for guard in guards.iter_mut().take(window_pages as usize) {
+            if self.next_page > first_page && (self.is_done() || !self.is_ready()) {
+                break;
+            }
+            *guard = Some(self.timed(latencies, |request| {
+                let streamed = request.stream.as_mut().and_then(Iterator::next);
+                streamed.unwrap_or_else(|| file.read(request.next_page))
+            })?);
+            self.next_page += 1;
+        }
+        let pages = || guards.iter().flatten();
+        pages().for_each(|bytes| fetch_stamps(bytes));
+        for (page, bytes) in (first_page..).zip(pages()) {
+            ledger.check_stamps(page, bytes);
+        }
+        Ok(())
+    }
+
+    fn write_page(&mut self, latencies: &mut Latencies) -> Result<()> {
+        let Rig { file, ledger, .. } = self.rig;
+        let page = self.next_page;
+        let gap = |edge: u64, bytes: u32| if page == edge { bytes as usize } else { 0 };
+        let head_bytes = gap(self.access.first_page, self.access.head_gap_bytes);
+        let tail_bytes = gap(self.access.last_page(), self.access.tail_gap_bytes);
+        let is_whole = head_bytes + tail_bytes == 0;
+        let mut guard = self.timed(latencies, |_| match is_whole {
+            true => file.overwrite(page),
+            false => file.write(page),
+        })?;
+        if !is_whole {
+            ledger.check_stamps(page, &guard);
+        }
+        let changed = head_bytes..guard.len() - tail_bytes;
+        ledger.write(page, &mut guard, changed);
+        self.next_page += 1;
         Ok(())
     }
 

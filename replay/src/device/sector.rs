@@ -63,6 +63,14 @@ impl Stamp {
     }
 }
 
+/// Brings a page's stamps into the processor's cache, in so few instructions that the next page's
+/// are asked for meanwhile.
+#[inline]
+pub fn fetch_stamps(page: &[u8]) {
+    let sectors: &[Sector] = page.as_chunks().0;
+    std::hint::black_box(sectors.iter().fold(0, |all, sector| all ^ sector[0]));
+}
+
 pub fn is_zero(sector: &Sector) -> bool {
     *sector == [0; SECTOR_BYTES]
 }

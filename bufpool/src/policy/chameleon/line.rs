@@ -1,7 +1,7 @@
 //! Suggests the moves that keep a shard's victims adjacent in memory. No page's fate depends on it.
 
 use super::record::{Place, Record, Records};
-use super::share::BLOCK_FRAMES;
+use super::share::Share;
 use crate::ids::FrameId;
 
 /// Only runs gain by a move, so they pay for it: random reads cause hardly any, and a run's page costs at
@@ -10,14 +10,22 @@ const RUN_PAGES_PER_MOVE: u32 = 4;
 /// Pages enter main in bursts, so a burst's worth of moves can be saved up.
 const MOST_CREDIT: u32 = 256 * RUN_PAGES_PER_MOVE;
 
-#[derive(Default)]
 pub(super) struct Line {
-    /// The frame after the one that the last miss got.
-    next: u32,
+    share: Share,
+    /// The frame that the last miss got.
+    last: FrameId,
     credit: u32,
 }
 
 impl Line {
+    pub fn new(share: Share) -> Self {
+        Self {
+            share,
+            last: share.frame_at(0),
+            credit: 0,
+        }
+    }
+
     #[inline]
     pub fn count_miss(&mut self, run_length: u32) {
         self.credit = MOST_CREDIT.min(self.credit + u32::from(run_length > 1));
@@ -32,17 +40,13 @@ impl Line {
         record: Record,
         records: &Records,
     ) -> Option<FrameId> {
-        let in_line = Some(FrameId(self.next)).filter(|&next| {
-            record.place() == Place::Main
-                && self.credit >= RUN_PAGES_PER_MOVE
-                // The next block is another shard's.
-                && !next.index().is_multiple_of(BLOCK_FRAMES)
-                && records.is_in_main(next)
-        });
+        let in_line = (record.place() == Place::Main && self.credit >= RUN_PAGES_PER_MOVE)
+            .then(|| self.share.frame_after(self.last))
+            .filter(|&next| records.is_in_main(next));
         if in_line.is_some() {
             self.credit -= RUN_PAGES_PER_MOVE;
         }
-        self.next = in_line.unwrap_or(victim).0 + 1;
+        self.last = in_line.unwrap_or(victim);
         in_line
     }
 }

@@ -65,7 +65,7 @@ impl Shard {
             untimed_steps: 0,
             search: VictimSearch::new(POOL_SAMPLES, seed.wrapping_add(share.index as u64)),
             sweep_slot: 0,
-            line: Line::default(),
+            line: Line::new(share),
             scan_pages_turned_away: 0,
         };
         shard.resize(pool_frames);

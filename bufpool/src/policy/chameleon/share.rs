@@ -19,6 +19,14 @@ impl Share {
         pool_frames / round * BLOCK_FRAMES + last_block.min(BLOCK_FRAMES)
     }
 
+    /// The share's next frame, which may be beyond the pool.
+    #[inline]
+    pub fn frame_after(self, frame: FrameId) -> FrameId {
+        let next = frame.index() + 1;
+        let skipped_blocks = usize::from(next.is_multiple_of(BLOCK_FRAMES)) * (self.count - 1);
+        FrameId((next + skipped_blocks * BLOCK_FRAMES) as u32)
+    }
+
     /// Slots number the share's frames from zero.
     #[inline]
     pub fn frame_at(self, slot: usize) -> FrameId {
@@ -37,7 +45,9 @@ mod tests {
             for pool_frames in [1, 63, 64, 65, 200, 512, 1000] {
                 let mut frames = Vec::new();
                 for share in (0..count).map(|index| Share { index, count }) {
-                    for frame in (0..share.len(pool_frames)).map(|slot| share.frame_at(slot)) {
+                    for slot in 0..share.len(pool_frames) {
+                        let frame = share.frame_at(slot);
+                        assert_eq!(share.frame_after(frame), share.frame_at(slot + 1));
                         assert_eq!(frame.index() / BLOCK_FRAMES % count, share.index);
                         frames.push(frame.index());
                     }
