@@ -8,7 +8,7 @@ use crate::ids::FrameId;
 /// most a quarter of a copy.
 const RUN_PAGES_PER_MOVE: u32 = 4;
 /// Pages enter main in bursts, so a burst's worth of moves can be saved up.
-const MOST_CREDIT: u32 = 256 * RUN_PAGES_PER_MOVE;
+const MOST_CREDIT: u32 = 4096 * RUN_PAGES_PER_MOVE;
 
 pub(super) struct Line {
     share: Share,
