@@ -256,6 +256,13 @@ impl Request {
         io::Error::new(error.kind(), message)
     }
 
+    /// Carries the request out on this thread with blocking calls, in place of submitting it. No engine
+    /// knows of it, so none can wait for it.
+    pub fn run_blocking(mut self) {
+        let result = self.transfer_blocking();
+        self.complete_contained(result);
+    }
+
     /// Carries out what remains of the transfer with blocking calls.
     pub(crate) fn transfer_blocking(&mut self) -> io::Result<usize> {
         loop {

@@ -1,6 +1,6 @@
 //! What all the handles, guards and requests of one pool share.
 
-use blockdev::{Engine, Queue};
+use blockdev::Engine;
 use crossbeam_utils::CachePadded;
 
 use crate::arena::Arena;
@@ -80,8 +80,11 @@ impl Shared {
         self.frame_count() / 4
     }
 
-    pub fn queue_of(&self, frame: FrameId) -> Queue {
-        Queue::from_bits(self.frames[frame].queue.load(Relaxed))
+    /// Reaps what is ready on the queue of the frame's read.
+    pub fn poll_for(&self, frame: FrameId) {
+        if let Some(queue) = self.frames[frame].queue() {
+            self.engine.poll(queue);
+        }
     }
 
     /// Whether the read that `seen` showed in flight has ended.
@@ -120,7 +123,7 @@ impl Shared {
     /// Reaps without sleeping, and says whether `seen` shows a read that is still in flight.
     pub fn is_still_loading(&self, frame: FrameId, seen: State) -> bool {
         seen.has(LOADING) && !self.read_ended(frame, seen) && {
-            self.engine.poll(self.queue_of(frame));
+            self.poll_for(frame);
             !self.read_ended(frame, seen)
         }
     }

@@ -91,10 +91,7 @@ impl<'a, I: Iterator<Item = u64>> PageStream<'a, I> {
     pub fn is_ready(&mut self) -> bool {
         self.top_up();
         self.loading_frame().is_none_or(|frame| {
-            self.file
-                .shared
-                .engine
-                .poll(self.file.shared.queue_of(frame));
+            self.file.shared.poll_for(frame);
             self.loading_frame().is_none()
         })
     }

@@ -116,9 +116,8 @@ impl Shared {
         }
     }
 
-    fn run(&self, queue: Queue, mut request: Request) {
-        let result = request.transfer_blocking();
-        request.complete_contained(result);
+    fn run(&self, queue: Queue, request: Request) {
+        request.run_blocking();
         let mut state = self.lock_queue(queue);
         state.in_flight -= 1;
         let is_idle = state.in_flight == 0;

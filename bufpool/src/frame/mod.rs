@@ -5,6 +5,8 @@ pub(crate) mod state;
 
 use std::ops::Index;
 
+use blockdev::Queue;
+
 pub(crate) use contender::Contender;
 use state::{EXCLUSIVE, INTERNAL, LATCHED, PARKED};
 pub(crate) use state::{Standing, State};
@@ -17,6 +19,8 @@ use crate::waking::{Waiter, WaiterId};
 
 /// Enough that frames being waited for seldom share a list.
 const PARKING_LISTS: usize = 64;
+/// No engine has this many queues.
+const NO_QUEUE: u16 = u16::MAX;
 
 /// Half a cache line. A whole one would take two thirds of the memory allowed for each frame.
 #[repr(align(32))]
@@ -27,7 +31,7 @@ pub(crate) struct Frame {
     /// The next frame in the page table's chain.
     pub next: AtomicU32,
     /// The queue that the frame's read went to, so that any thread can reap it.
-    pub queue: AtomicU16,
+    queue: AtomicU16,
     /// The policy's tick when it last heard of a hit here, which spares later hits its memory.
     pub reported_at: AtomicU16,
     /// The log must be durable this far before the page is written.
@@ -47,6 +51,17 @@ impl Frame {
 
     pub fn set_key(&self, key: PageKey) {
         self.key.store(key.0, SeqCst);
+    }
+
+    /// `None` if the thread that wanted the page is reading it with a blocking call.
+    pub fn queue(&self) -> Option<Queue> {
+        let bits = self.queue.load(Relaxed);
+        (bits != NO_QUEUE).then(|| Queue::from_bits(bits))
+    }
+
+    pub fn set_queue(&self, queue: Option<Queue>) {
+        self.queue
+            .store(queue.map_or(NO_QUEUE, Queue::to_bits), Relaxed);
     }
 
     /// The state, if the frame holds `key`. The order matters: if a later `replace` from this

@@ -58,7 +58,7 @@ impl<'a> Future for Acquiring<'a> {
                     Step::Done(latch) => return Poll::Ready(Ok(latch)),
                     Step::Read(mut requests, frame, seen) => {
                         let (queue, obstacle) =
-                            (shared.queue_of(frame), Obstacle::Frame(frame, seen));
+                            (shared.engine.queue(), Obstacle::Frame(frame, seen));
                         self.polling_for = shared.begin_vigil().map(|vigil| (obstacle, vigil));
                         if self.polling_for.is_some() {
                             // On a busy queue, other tasks' reads can join this one before its next poll.

@@ -52,7 +52,8 @@ impl<'a> ReadBatch<'a> {
         let frames = &self.file.shared.frames;
         let loading = |state: State| state.with(LOADING).with_standing(standing);
         // Before the page can be found, so that whoever waits for it knows to reap.
-        frames[frame].queue.store(self.queue.to_bits(), Relaxed);
+        let is_blocking = standing == Standing::Awaited && self.file.shared.polling.is_crowded();
+        frames[frame].set_queue((!is_blocking).then_some(self.queue));
         frames.release(frame, loading);
         let state = frames[frame].state();
         if !self.file.file_frame(page, frame) {

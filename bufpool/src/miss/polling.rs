@@ -1,4 +1,4 @@
-//! Deciding when to poll for a read rather than sleep.
+//! How to wait for a read: by polling, asleep on a queue, or in a blocking call.
 //!
 //! Putting a core to sleep and waking it costs a third as much as a read from a fast disk, and
 //! leaves its caches cold. Polling is a waste on a slow disk, or when threads outnumber cores.
@@ -6,7 +6,7 @@
 use std::sync::atomic::{AtomicU32, AtomicUsize, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
-use blockdev::EngineKind;
+use blockdev::{EngineKind, Request};
 use crossbeam_utils::CachePadded;
 
 use crate::frame::State;
@@ -25,6 +25,7 @@ const WAITS_PER_NAP: u64 = 128;
 
 pub(crate) struct Polling {
     limit: Duration,
+    has_rings: bool,
     cores: usize,
     waiting_threads: CachePadded<AtomicUsize>,
     /// Counts timeouts up to `MOST_STRIKES`, and from there the waits that did not poll.
@@ -33,17 +34,21 @@ pub(crate) struct Polling {
 
 impl Polling {
     pub fn new(limit: Duration, engine: EngineKind) -> Self {
+        let has_rings = engine == EngineKind::IoUring;
         Self {
             // Other engines need the core for their own threads.
-            limit: if engine == EngineKind::IoUring {
-                limit
-            } else {
-                Duration::ZERO
-            },
+            limit: if has_rings { limit } else { Duration::ZERO },
+            has_rings,
             cores: std::thread::available_parallelism().map_or(1, usize::from),
             waiting_threads: CachePadded::default(),
             strikes: AtomicU32::new(0),
         }
+    }
+
+    /// Whether a thread had better read with a blocking call. Of the threads that sleep on one ring,
+    /// all but one are woken twice: by the kernel, and then by the one that reaps.
+    pub(super) fn is_crowded(&self) -> bool {
+        self.has_rings && self.waiting_threads.load(Relaxed) >= self.cores
     }
 
     /// Whether a wait that starts now should poll. Racing updates may be lost.
@@ -104,38 +109,45 @@ impl Shared {
         }
     }
 
-    /// Submits `requests`, and reaps on this thread until the frame's read has ended. `false` means
-    /// that it has not, and that its queue has nothing in flight.
-    pub fn await_read(
-        &self,
-        frame: FrameId,
-        seen: State,
-        requests: &mut Vec<blockdev::Request>,
-    ) -> bool {
-        let (polling, queue) = (&self.polling, self.queue_of(frame));
+    /// Starts `requests`, and sees the frame's read through on this thread. `false` means that it has
+    /// not ended, and that there is nothing to reap for it.
+    pub fn await_read(&self, frame: FrameId, seen: State, requests: &mut Vec<Request>) -> bool {
+        let polling = &self.polling;
         let has_a_core = polling.waiting_threads.fetch_add(1, Relaxed) < polling.cores;
         let ended = || self.read_ended(frame, seen);
-        if has_a_core && !polling.limit.is_zero() {
-            if !requests.is_empty() {
-                self.engine.submit(queue, requests);
-            }
-            while self.is_still_loading(frame, seen) && self.choose_victim_ahead(frame) {}
-            if !self.is_time_for_a_nap()
-                && let Some(mut vigil) = self.begin_vigil()
-            {
-                // No pause instruction: the clock is pause enough, and a hypervisor may trap on them.
-                while self.is_still_loading(frame, seen)
-                    && polling.waiting_threads.load(Relaxed) <= polling.cores
-                    && self.keep_vigil(&mut vigil)
-                {}
-                if ended() {
-                    polling.note_success();
+        let has_ended = match self.frames[frame].queue() {
+            Some(queue) => {
+                if has_a_core && !polling.limit.is_zero() {
+                    self.engine.submit(queue, requests);
+                    self.stay_awake_for(frame, seen);
                 }
+                (requests.is_empty() && ended())
+                    || self.engine.submit_and_wait(queue, requests, &ended)
             }
-        }
-        let has_ended = (requests.is_empty() && ended())
-            || self.engine.submit_and_wait(queue, requests, &ended);
+            None => {
+                requests.drain(..).for_each(Request::run_blocking);
+                ended()
+            }
+        };
         polling.waiting_threads.fetch_sub(1, Relaxed);
         has_ended
+    }
+
+    /// Works for later misses and then polls, for as long as either is worthwhile.
+    fn stay_awake_for(&self, frame: FrameId, seen: State) {
+        let polling = &self.polling;
+        while self.is_still_loading(frame, seen) && self.choose_victim_ahead(frame) {}
+        if !self.is_time_for_a_nap()
+            && let Some(mut vigil) = self.begin_vigil()
+        {
+            // No pause instruction: the clock is pause enough, and a hypervisor may trap on them.
+            while self.is_still_loading(frame, seen)
+                && polling.waiting_threads.load(Relaxed) <= polling.cores
+                && self.keep_vigil(&mut vigil)
+            {}
+            if self.read_ended(frame, seen) {
+                polling.note_success();
+            }
+        }
     }
 }
