@@ -47,6 +47,7 @@ impl Shared {
         // Whoever finds the page in its new frame waits for the claim, and so for the copy.
         self.table.replace(&self.frames, from, to);
         drop(moving);
+        self.homes.note_filed(new.key(), to);
         let (source, target) = (self.arena.slot(from.index()), self.arena.slot(to.index()));
         // SAFETY: this thread has claimed both frames, each by itself, so they are not the same.
         unsafe { target.copy_from_nonoverlapping(source, self.page_size) };

@@ -24,6 +24,8 @@ pub(crate) struct ReadBatch<'a> {
     file: &'a Arc<OpenFile>,
     queue: Queue,
     pages: Vec<Resident>,
+    /// Room for so many is made at the first page, since often there is none.
+    expected_pages: usize,
 }
 
 /// Where a look-ahead left a page.
@@ -42,7 +44,8 @@ impl<'a> ReadBatch<'a> {
         Self {
             file,
             queue: file.shared.engine.queue(),
-            pages: Vec::with_capacity(expected_pages),
+            pages: Vec::new(),
+            expected_pages,
         }
     }
 
@@ -59,6 +62,8 @@ impl<'a> ReadBatch<'a> {
         if !self.file.file_frame(page, frame) {
             return None;
         }
+        self.pages
+            .reserve_exact(std::mem::take(&mut self.expected_pages));
         self.pages.push(Resident {
             key: self.file.key(page),
             frame,

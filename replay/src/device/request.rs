@@ -87,7 +87,7 @@ impl<'a> Request<'a> {
         is_ready
     }
 
-    /// Accesses the next page, waiting for it if need be, and perhaps more that need no wait.
+    /// Accesses the next page, waiting for it if need be, and perhaps more whose reads have ended.
     pub fn step(&mut self, latencies: &mut Latencies) -> Result<()> {
         if self.is_write {
             self.write_page(latencies)?;

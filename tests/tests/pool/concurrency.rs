@@ -1,5 +1,6 @@
 //! Many threads and tasks on few frames.
 
+use std::os::unix::fs::FileExt;
 use std::sync::Barrier;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::thread;
@@ -147,6 +148,46 @@ fn concurrent_misses_share_one_read() {
             (64, 64, 7 * 64)
         );
     }
+}
+
+/// So many threads read with blocking calls, which the simulated disk never sees.
+#[test]
+fn a_crowd_of_readers_gets_its_pages_and_its_errors() {
+    const PAGES: u64 = 300;
+    const DAMAGED: u64 = 150;
+    let threads = 8 * thread::available_parallelism().unwrap().get().min(16);
+    let builder = Pool::builder().frames(threads * 2).read_ahead(false);
+    let fixture = Fixture::with(builder, FileOptions::new().checksums(true), PAGES);
+    let (file, pool) = (&fixture.file, &fixture.pool);
+    for page in (0..PAGES).filter(|&page| page != DAMAGED) {
+        set_word(&mut file.write(page).unwrap(), page);
+    }
+    file.flush().unwrap();
+    let raw = std::fs::File::options()
+        .write(true)
+        .open(file.path())
+        .unwrap();
+    raw.write_all_at(b"damage", DAMAGED * PAGE as u64).unwrap();
+    raw.sync_all().unwrap();
+
+    let read_all = |first: u64| {
+        for page in (first..first + PAGES).map(|page| page % PAGES) {
+            match file.read(page).map(|guard| word(&guard)) {
+                Ok(0) if page >= PAGES - 10 => {}
+                Ok(number) => assert!(number == page && page != DAMAGED),
+                Err(error) => assert_eq!((error.kind(), page), (ErrorKind::Corrupt, DAMAGED)),
+            }
+        }
+    };
+    thread::scope(|scope| {
+        // In pairs, so that some wait for another's read.
+        for index in 0..threads as u64 {
+            scope.spawn(move || read_all(index / 2 * 37));
+        }
+        pool.resize(threads * 3 / 2).unwrap();
+        file.discard(PAGES - 10..PAGES).unwrap();
+    });
+    assert!((PAGES - 10..PAGES).all(|page| word(&file.read(page).unwrap()) == 0));
 }
 
 #[test]
