@@ -81,7 +81,7 @@ impl Shared {
     }
 
     /// Reaps what is ready on the queue of the frame's read.
-    pub fn poll_for(&self, frame: FrameId) {
+    pub fn poll_queue_of(&self, frame: FrameId) {
         if let Some(queue) = self.frames[frame].queue() {
             self.engine.poll(queue);
         }
@@ -123,7 +123,7 @@ impl Shared {
     /// Reaps without sleeping, and says whether `seen` shows a read that is still in flight.
     pub fn is_still_loading(&self, frame: FrameId, seen: State) -> bool {
         seen.has(LOADING) && !self.read_ended(frame, seen) && {
-            self.poll_for(frame);
+            self.poll_queue_of(frame);
             !self.read_ended(frame, seen)
         }
     }

@@ -91,7 +91,7 @@ impl<'a, I: Iterator<Item = u64>> PageStream<'a, I> {
     pub fn is_ready(&mut self) -> bool {
         self.top_up();
         self.loading_frame().is_none_or(|frame| {
-            self.file.shared.poll_for(frame);
+            self.file.shared.poll_queue_of(frame);
             self.loading_frame().is_none()
         })
     }
