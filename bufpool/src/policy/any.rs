@@ -78,8 +78,8 @@ impl AnyReplacer {
     pub(super) fn build(policy: &Policy, frames: usize, max_frames: usize) -> Self {
         let seed = policy.seed;
         match &policy.kind {
-            Kind::Chameleon(parts) => {
-                Self::Chameleon(Chameleon::new(*parts, seed, frames, max_frames))
+            Kind::Chameleon(options) => {
+                Self::Chameleon(Chameleon::new(*options, seed, frames, max_frames))
             }
             Kind::Baseline(baseline) => Self::Locked(Locked::new((baseline.build)(frames, seed))),
             #[cfg(feature = "baselines")]

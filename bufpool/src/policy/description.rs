@@ -6,7 +6,7 @@ use std::str::FromStr;
 #[cfg(feature = "baselines")]
 use super::Selector;
 use super::baselines::{self, Baseline};
-use super::chameleon::Parts;
+use super::chameleon::Options;
 
 /// Which eviction policy to run. The default is Chameleon; parse a name to get another.
 ///
@@ -27,7 +27,7 @@ pub struct Policy {
 
 #[derive(Clone, Debug)]
 pub(super) enum Kind {
-    Chameleon(Parts),
+    Chameleon(Options),
     Baseline(Baseline),
     #[cfg(feature = "baselines")]
     Auto(Selector),
@@ -35,7 +35,7 @@ pub(super) enum Kind {
 
 impl Default for Kind {
     fn default() -> Self {
-        Self::Chameleon(Parts::default())
+        Self::Chameleon(Options::default())
     }
 }
 
@@ -77,7 +77,7 @@ impl Policy {
             return Ok(());
         }
         match &mut self.kind {
-            Kind::Chameleon(parts) => parts.set_option(option),
+            Kind::Chameleon(options) => options.set_option(option),
             Kind::Baseline(baseline) => Err(PolicyError::option(baseline.name, option, &[])),
             #[cfg(feature = "baselines")]
             Kind::Auto(selector) => selector.set_option(option),
@@ -111,7 +111,7 @@ impl FromStr for Policy {
 impl fmt::Display for Policy {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let mut fields = match &self.kind {
-            Kind::Chameleon(parts) => parts.fields(),
+            Kind::Chameleon(options) => options.fields(),
             Kind::Baseline(baseline) => vec![baseline.name.to_owned()],
             #[cfg(feature = "baselines")]
             Kind::Auto(selector) => selector.fields(),

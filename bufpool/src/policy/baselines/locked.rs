@@ -1,6 +1,6 @@
 //! Lets a policy written for one thread serve a pool.
 
-use super::parts::PerFrame;
+use super::structures::PerFrame;
 use crate::ids::{FrameId, PageKey};
 use crate::policy::{Access, Claim, PolicyStats, Replacer, Victim};
 use crate::sync::Mutex;

@@ -1,7 +1,7 @@
 //! Evicts the page that was used least recently.
 
 use super::Serial;
-use super::parts::Lists;
+use super::structures::Lists;
 use crate::ids::{FrameId, PageKey};
 use crate::policy::Claim;
 

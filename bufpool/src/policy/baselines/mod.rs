@@ -2,11 +2,11 @@
 
 mod locked;
 mod lru;
-mod parts;
+#[cfg(feature = "baselines")]
+mod published;
 #[cfg(feature = "baselines")]
 pub(super) mod selector;
-#[cfg(feature = "baselines")]
-mod zoo;
+mod structures;
 
 pub(super) use locked::{Locked, Serial};
 
@@ -25,7 +25,7 @@ pub(super) fn all() -> impl Iterator<Item = Baseline> {
         build: |_, _| Box::<lru::Lru>::default(),
     });
     #[cfg(feature = "baselines")]
-    return lru.chain(zoo::ALL);
+    return lru.chain(published::ALL);
     #[cfg(not(feature = "baselines"))]
     lru
 }

@@ -1,7 +1,7 @@
 //! The tunings that compete for the pool.
 
 use super::clock::HalfLife;
-use super::parts::{Part, Parts};
+use super::options::{Options, Part};
 use super::tuning::{Rule, Tuning};
 use crate::policy::Mode;
 use crate::policy::signals::Signals;
@@ -83,14 +83,14 @@ const ARMS: [Arm; 9] = [
     arm("climber", 0.01, 8, Rule::Strict).steered_by(Steering::Climber),
 ];
 
-pub(super) fn arms(parts: Parts) -> impl Iterator<Item = Arm> {
+pub(super) fn arms(options: Options) -> impl Iterator<Item = Arm> {
     ARMS.into_iter()
         .filter(move |arm| match (arm.steering, arm.tuning.rule) {
             (Steering::Detector, _) => true,
-            _ if !parts.has(Part::Shadows) => false,
-            (Steering::Climber, _) => parts.has(Part::Climb),
-            _ if arm.name == WIDE => !parts.has(Part::Climb),
-            (_, Rule::Forecast) => parts.has(Part::Forecast),
+            _ if !options.has(Part::Shadows) => false,
+            (Steering::Climber, _) => options.has(Part::Climb),
+            _ if arm.name == WIDE => !options.has(Part::Climb),
+            (_, Rule::Forecast) => options.has(Part::Forecast),
             _ => true,
         })
 }
@@ -100,15 +100,15 @@ pub(super) fn detected(
     base: Tuning,
     signals: &Signals,
     (mode, window_share): (Mode, f32),
-    parts: Parts,
+    options: Options,
 ) -> Tuning {
     let mut tuning = base.with_window(window_share);
     if mode == Mode::Recency {
         tuning.rule = Rule::Recency;
-    } else if parts.has(Part::Basin) && signals.is_in_basin() {
+    } else if options.has(Part::Basin) && signals.is_in_basin() {
         tuning.rule = Rule::Lenient;
     }
-    if parts.has(Part::SkipDecay) && signals.skips_decay() {
+    if options.has(Part::SkipDecay) && signals.skips_decay() {
         tuning.half_life = HalfLife::FOREVER;
     }
     tuning

@@ -11,7 +11,7 @@ mod feed;
 mod forecast;
 mod ghosts;
 mod line;
-mod parts;
+mod options;
 mod record;
 mod shadow;
 mod shard;
@@ -22,7 +22,7 @@ mod tuning;
 mod victim;
 
 pub(crate) use clock::Ticker;
-pub(super) use parts::Parts;
+pub(super) use options::Options;
 
 use std::sync::atomic::{AtomicU32, AtomicUsize, Ordering::Relaxed};
 
@@ -39,7 +39,7 @@ use clock::{Clock, Tick};
 use feed::{Feed, Sample};
 use forecast::Forecast;
 use ghosts::Ghosts;
-use parts::Part;
+use options::Part;
 use record::{ONE_USE, Place, Record, Records};
 use shard::Shard;
 use share::{BLOCK_FRAMES, Share};
@@ -65,7 +65,7 @@ pub(crate) struct Chameleon {
     evictions: Box<[CachePadded<AtomicUsize>]>,
     ghosts: Ghosts,
     sketch: Option<Sketch>,
-    parts: Parts,
+    options: Options,
     /// Gives each seed its own sample of the pages.
     salt: u64,
     sample_threshold: AtomicU32,
@@ -77,7 +77,7 @@ pub(crate) struct Chameleon {
 }
 
 impl Chameleon {
-    pub(super) fn new(parts: Parts, seed: u64, frames: usize, max_frames: usize) -> Self {
+    pub(super) fn new(options: Options, seed: u64, frames: usize, max_frames: usize) -> Self {
         let planned_frames = max_frames.min(frames.saturating_mul(PLANNED_GROWTH));
         let shards = 1
             << (planned_frames / MIN_SHARD_FRAMES)
@@ -95,7 +95,7 @@ impl Chameleon {
             .into()
         };
         let (sampling, forecast) = (Sampling::new(frames), Forecast::new());
-        let tuner = Tuner::new(parts, seed, sampling.shadow_frames, &forecast);
+        let tuner = Tuner::new(options, seed, sampling.shadow_frames, &forecast);
         Self {
             records: Records::new(max_frames),
             clock: Clock::default(),
@@ -104,8 +104,8 @@ impl Chameleon {
                 .map(|lane| AtomicUsize::new(lane * EVICTIONS_PER_TURN).into())
                 .collect(),
             ghosts: Ghosts::new(frames, max_frames),
-            sketch: parts.has(Part::Sketch).then(|| Sketch::new(frames)),
-            parts,
+            sketch: options.has(Part::Sketch).then(|| Sketch::new(frames)),
+            options,
             salt: mix(seed),
             sample_threshold: sampling.threshold.into(),
             feed: Feed::new(),
@@ -215,7 +215,7 @@ impl Replacer for Chameleon {
 
     fn insert(&self, frame: FrameId, access: Access, run_length: u32) {
         let (now, tuning) = (self.clock.now(), self.tuning());
-        let in_run = run_length > SCAN_RUN_PAGES && self.parts.has(Part::Doorkeeper);
+        let in_run = run_length > SCAN_RUN_PAGES && self.options.has(Part::Doorkeeper);
         if access.hint == Hint::Once {
             // Stamped in the past, so that a plain hit in this tick still saves it.
             let record = Record::remembered(0, now.wrapping_sub(1)).in_run(in_run);

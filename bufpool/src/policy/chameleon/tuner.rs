@@ -5,7 +5,7 @@ use super::clock::{HalfLife, TICKS_PER_TURNOVER, Tick};
 use super::directory::{Directory, Lookup};
 use super::feed::Sample;
 use super::forecast::{CLASSES, Forecast, LifeTable, REFRESHES_PER_TURNOVER, span_of};
-use super::parts::Parts;
+use super::options::Options;
 use super::shadow::Shadow;
 use super::tuning::{Ranking, Rule, Tuning};
 use crate::policy::bandit::{Scoreboard, Thompson};
@@ -19,7 +19,7 @@ const CHOICES_PER_SHADOW: usize = 16;
 const SWEEP_SLOTS: usize = 16;
 
 pub(super) struct Tuner {
-    parts: Parts,
+    options: Options,
     seed: u64,
     /// Of each shadow.
     frames: usize,
@@ -47,12 +47,12 @@ pub(super) struct Tuner {
 }
 
 impl Tuner {
-    pub fn new(parts: Parts, seed: u64, frames: usize, forecast: &Forecast) -> Self {
-        let shadows: Vec<_> = arms(parts)
+    pub fn new(options: Options, seed: u64, frames: usize, forecast: &Forecast) -> Self {
+        let shadows: Vec<_> = arms(options)
             .map(|arm| Shadow::new(arm, frames, seed))
             .collect();
         Self {
-            parts,
+            options,
             seed,
             frames,
             directory: Directory::new(frames),
@@ -79,7 +79,7 @@ impl Tuner {
     /// Shadows of a new size start empty. The pool stays on its arm meanwhile.
     pub fn resize(&mut self, frames: usize, forecast: &Forecast) {
         if frames != self.frames {
-            let fresh = Self::new(self.parts, self.seed, frames, forecast);
+            let fresh = Self::new(self.options, self.seed, frames, forecast);
             *self = Self {
                 current: self.current,
                 switches: self.switches,
@@ -175,7 +175,7 @@ impl Tuner {
         let mode = self.mode();
         for shadow in &mut self.shadows {
             if shadow.arm.steering == Steering::Detector {
-                shadow.tuning = detected(shadow.arm.tuning, &signals, mode, self.parts);
+                shadow.tuning = detected(shadow.arm.tuning, &signals, mode, self.options);
             }
         }
     }

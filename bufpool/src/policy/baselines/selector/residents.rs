@@ -1,7 +1,7 @@
 //! The resident pages, and which of them the current policy has yet to adopt.
 
 use crate::ids::{FrameId, PageKey};
-use crate::policy::baselines::parts::{Lists, PerFrame};
+use crate::policy::baselines::structures::{Lists, PerFrame};
 
 /// Pages in order of last use. An *orphan* has not been touched since the last switch, so the
 /// orphans are always the oldest.

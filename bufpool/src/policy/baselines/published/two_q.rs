@@ -3,7 +3,7 @@
 use crate::ids::{FrameId, PageKey};
 use crate::policy::Claim;
 use crate::policy::baselines::Serial;
-use crate::policy::baselines::parts::{History, Lists};
+use crate::policy::baselines::structures::{History, Lists};
 
 /// A FIFO queue of a quarter of the frames.
 const NEW: usize = 0;

@@ -3,7 +3,7 @@
 use crate::ids::{FrameId, PageKey};
 use crate::policy::Claim;
 use crate::policy::baselines::Serial;
-use crate::policy::baselines::parts::{History, KeyMap, Lists, PerFrame};
+use crate::policy::baselines::structures::{History, KeyMap, Lists, PerFrame};
 use crate::policy::signals::{Interval, Outcome, Signals, WARM_UP, WARM_UP_INTERVALS};
 use crate::policy::{Mode, PolicyStats};
 

@@ -3,7 +3,7 @@
 use crate::ids::{FrameId, PageKey};
 use crate::policy::Claim;
 use crate::policy::baselines::Serial;
-use crate::policy::baselines::parts::{Lists, PerFrame};
+use crate::policy::baselines::structures::{Lists, PerFrame};
 
 #[derive(Default)]
 pub(super) struct Sieve {

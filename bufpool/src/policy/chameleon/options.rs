@@ -1,4 +1,4 @@
-//! Which parts of Chameleon run. The switches exist to measure what each part contributes.
+//! Which parts of Chameleon run. The options exist to measure what each part contributes.
 
 use crate::policy::PolicyError;
 
@@ -26,9 +26,9 @@ const OPTIONS: [&str; 7] = [
 
 /// Whether each option was given.
 #[derive(Clone, Copy, Debug, Default)]
-pub(in crate::policy) struct Parts([bool; OPTIONS.len()]);
+pub(in crate::policy) struct Options([bool; OPTIONS.len()]);
 
-impl Parts {
+impl Options {
     #[inline]
     pub fn has(self, part: Part) -> bool {
         self.0[part as usize] == matches!(part, Part::Climb | Part::Sketch)

@@ -3,7 +3,7 @@
 use crate::ids::{FrameId, PageKey};
 use crate::policy::Claim;
 use crate::policy::baselines::Serial;
-use crate::policy::baselines::parts::{History, Lists, PerFrame};
+use crate::policy::baselines::structures::{History, Lists, PerFrame};
 
 /// The paper's resident HIR pages: 1% of the frames.
 const COLD: usize = 0;

@@ -3,7 +3,7 @@
 use crate::ids::{FrameId, PageKey};
 use crate::policy::Claim;
 use crate::policy::baselines::Serial;
-use crate::policy::baselines::parts::PerFrame;
+use crate::policy::baselines::structures::PerFrame;
 
 pub(super) struct Random {
     tracked: Vec<FrameId>,

@@ -4,7 +4,7 @@ use crate::ids::{FrameId, PageKey};
 use crate::policy::Claim;
 use crate::policy::PolicyStats;
 use crate::policy::baselines::Serial;
-use crate::policy::baselines::parts::{Lists, PerFrame, Sketch};
+use crate::policy::baselines::structures::{Lists, PerFrame, Sketch};
 use crate::policy::climber::Climber;
 
 const WINDOW: usize = 0;

@@ -3,7 +3,7 @@
 use crate::ids::{FrameId, PageKey};
 use crate::policy::Claim;
 use crate::policy::baselines::Serial;
-use crate::policy::baselines::parts::{History, Lists, PerFrame};
+use crate::policy::baselines::structures::{History, Lists, PerFrame};
 
 /// A tenth of the frames.
 const SMALL: usize = 0;

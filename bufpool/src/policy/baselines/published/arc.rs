@@ -3,7 +3,7 @@
 use crate::ids::{FrameId, PageKey};
 use crate::policy::Claim;
 use crate::policy::baselines::Serial;
-use crate::policy::baselines::parts::{History, Lists};
+use crate::policy::baselines::structures::{History, Lists};
 
 const ONCE: usize = 0;
 const AGAIN: usize = 1;

@@ -1,7 +1,7 @@
 //! Rewrites the two tables of `docs/hit-ratio.md` from the public traces.
 //!
 //! ```text
-//! BUFPOOL_TRACES=path/to/traces cargo run --release -p chameleon-replay --example hit-ratio-table
+//! BUFPOOL_TRACES=path/to/traces cargo run --release -p bufpool-bench --bin hit-ratio-table
 //! ```
 
 use std::error::Error;
@@ -146,6 +146,8 @@ fn simulate(folder: &Path) -> Result<Vec<Row>> {
                 "run",
                 "--quiet",
                 "--release",
+                "--package",
+                "chameleon-replay",
                 "--bin",
                 "replay",
                 "--",
