@@ -1,6 +1,6 @@
 //! Saving which pages are resident, and reading them back after a restart.
 
-use std::io::{self, Write};
+use std::io::{self, Read, Write};
 use std::path::Path;
 use std::{fs, ops::Range};
 
@@ -128,39 +128,75 @@ impl File {
     }
 }
 
-/// Looks at the magic number first, so that a wrong path does not load a whole database.
 fn read_list(path: &Path) -> io::Result<Vec<u8>> {
-    let (mut file, mut bytes) = open_list(path)?;
-    io::Read::read_to_end(&mut file, &mut bytes)?;
+    check_is_regular(path)?;
+    let mut file = fs::File::open(path)?;
+    // First, so that a wrong path does not load a whole database.
+    let mut bytes = read_magic(&file)?;
+    file.read_to_end(&mut bytes)?;
     Ok(bytes)
 }
 
-fn open_list(path: &Path) -> io::Result<(fs::File, Vec<u8>)> {
-    use io::Read;
-    let (file, mut start) = (fs::File::open(path)?, Vec::new());
-    (&file).take(MAGIC.len() as u64).read_to_end(&mut start)?;
-    if !MAGIC.starts_with(&start) {
-        return Err(io::Error::new(
-            io::ErrorKind::InvalidData,
-            "this file is not a warm list",
-        ));
-    }
-    Ok((file, start))
+fn not_a_list(what: &str) -> io::Error {
+    let message = format!("this is not a warm list, but {what}");
+    io::Error::new(io::ErrorKind::InvalidData, message)
 }
 
-fn check_replaceable(path: &Path) -> io::Result<()> {
-    match open_list(path) {
-        Err(error) if error.kind() != io::ErrorKind::NotFound => Err(error),
-        _ => Ok(()),
+/// Before opening, which can block on a pipe and can start a device.
+fn check_is_regular(path: &Path) -> io::Result<()> {
+    match fs::metadata(path)? {
+        found if found.is_file() => Ok(()),
+        found if found.is_dir() => Err(not_a_list("a directory")),
+        _ => Err(not_a_list("a device, pipe or socket")),
+    }
+}
+
+fn read_magic(file: &fs::File) -> io::Result<Vec<u8>> {
+    let mut start = Vec::new();
+    file.take(MAGIC.len() as u64).read_to_end(&mut start)?;
+    if !MAGIC.starts_with(&start) {
+        return Err(not_a_list("another kind of file"));
+    }
+    Ok(start)
+}
+
+/// A list, or the start of one, that no pool has open as a data file or can open meanwhile.
+struct Replaceable(fs::File);
+
+impl Replaceable {
+    /// `None` if nothing has that name.
+    fn lock(path: &Path) -> io::Result<Option<Self>> {
+        match check_is_regular(path) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
+            checked => checked?,
+        }
+        let file = Self(fs::File::open(path)?);
+        if let Err(fs::TryLockError::WouldBlock) = file.0.try_lock() {
+            return Err(not_a_list("a file that is in use"));
+        }
+        read_magic(&file.0).map(|_| Some(file))
+    }
+}
+
+impl Drop for Replaceable {
+    fn drop(&mut self) {
+        // Closing is not enough while a forked child shares the descriptor.
+        let _ = self.0.unlock();
     }
 }
 
 fn replace_list(path: &Path, bytes: &[u8]) -> io::Result<()> {
+    /// Threads that save at once would take each other's locks for a data file's.
+    static SAVING: parking_lot::Mutex<()> = parking_lot::Mutex::new(());
+    let _turn = SAVING.lock();
     let partial = path.with_added_extension("partial");
-    check_replaceable(path)?;
-    check_replaceable(&partial)
-        .map_err(|cause| io::Error::new(cause.kind(), format!("{}: {cause}", partial.display())))?;
-    let mut file = fs::File::create(&partial)?;
+    let name_partial =
+        |cause: io::Error| io::Error::new(cause.kind(), format!("{}: {cause}", partial.display()));
+    let _old = Replaceable::lock(path)?;
+    if let Some(_left_over) = Replaceable::lock(&partial).map_err(name_partial)? {
+        fs::remove_file(&partial).map_err(name_partial)?;
+    }
+    let mut file = fs::File::create_new(&partial).map_err(name_partial)?;
     let saved = file
         .write_all(bytes)
         .and_then(|()| file.sync_data())

@@ -158,3 +158,33 @@ fn saving_replaces_a_list_and_nothing_else() {
         fs::remove_file(taken).unwrap();
     }
 }
+
+#[test]
+fn saving_spares_pipes_sockets_and_open_files_under_either_name() {
+    let (saved, pool) = (Saved::new(), pool(64));
+    let file = saved.open(&pool);
+    fs::remove_file(&saved.list).unwrap();
+    let assert_refused =
+        |words| expect_error(file.save_warm_list(&saved.list), ErrorKind::Io, words);
+    for taken in [saved.list.with_extension("partial"), saved.list.clone()] {
+        let mkfifo = std::process::Command::new("mkfifo").arg(&taken).status();
+        assert!(mkfifo.unwrap().success());
+        assert_refused("pipe");
+        assert_ignored(&file, &taken, "pipe");
+        fs::remove_file(&taken).unwrap();
+
+        std::os::unix::fs::symlink("/dev/null", &taken).unwrap();
+        assert_refused("device");
+        fs::remove_file(&taken).unwrap();
+
+        for read_only in [false, true] {
+            fs::write(&taken, "").unwrap();
+            let _open = pool.open(&taken, FileOptions::new().read_only(read_only));
+            assert_refused("in use");
+            assert_eq!(fs::read(&taken).unwrap(), b"");
+        }
+        // A crash while saving leaves such a file, and so does `mktemp`.
+        file.save_warm_list(&saved.list).unwrap();
+        fs::remove_file(&saved.list).unwrap();
+    }
+}
