@@ -4,7 +4,7 @@ use std::ops::Deref;
 use std::ptr::NonNull;
 
 use blockdev::Segment;
-use memmap2::{Advice, MmapOptions, MmapRaw, UncheckedAdvice};
+use memmap2::{Advice, MmapOptions, MmapRaw};
 
 use crate::error::{Error, Result};
 
@@ -98,23 +98,29 @@ impl Arena {
         }
     }
 
-    /// Gives the memory of every slot from `first` on back to the system. It stays mapped.
+    /// Only advice: a kernel that refuses it still gives working memory.
+    pub fn leave_out_of_core_dumps(&self) {
+        let _ = self.map.advise(Advice::DontDump);
+    }
+
+    /// Gives the memory of every slot from `first` on back to the system, if it will take it. It
+    /// stays mapped.
     ///
     /// # Safety
     /// No reference to those slots, and no I/O or buffer registration on them, may exist.
-    pub unsafe fn release_from(&self, first: usize) -> Result<()> {
+    pub unsafe fn release_from(&self, first: usize) {
         let start_offset = self.start.addr().get() - self.map.as_ptr().addr();
         let offset = start_offset + (first * self.slot_bytes).next_multiple_of(BASE_ALIGN_BYTES);
-        if offset >= self.map.len() {
-            return Ok(());
-        }
-        let len = self.map.len() - offset;
-        // SAFETY: the caller vouches that nothing sees these bytes turn to zeros.
-        unsafe {
-            self.map
-                .unchecked_advise_range(UncheckedAdvice::DontNeed, offset, len)
-        }
-        .map_err(|cause| Error::io("cannot return memory to the system", cause))
+        let Some(len) = self.map.len().checked_sub(offset) else {
+            return;
+        };
+        // SAFETY: the range is in the mapping, and the caller vouches that nothing sees it turn to
+        // zeros.
+        let advise = |advice| unsafe {
+            libc::madvise(self.map.as_mut_ptr().add(offset).cast(), len, advice) == 0
+        };
+        // After `mlockall` only the second works, from Linux 5.18 on.
+        let _ = advise(libc::MADV_DONTNEED) || advise(libc::MADV_DONTNEED_LOCKED);
     }
 }
 

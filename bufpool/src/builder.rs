@@ -43,6 +43,7 @@ pub struct PoolBuilder {
     poll_for: Duration,
     background_writer: bool,
     register_buffers: bool,
+    pages_in_core_dumps: bool,
     #[cfg(feature = "sim")]
     disk: Option<blockdev::sim::Disk>,
 }
@@ -59,6 +60,7 @@ impl PoolBuilder {
             poll_for: DEFAULT_POLL_FOR,
             background_writer: true,
             register_buffers: true,
+            pages_in_core_dumps: false,
             #[cfg(feature = "sim")]
             disk: None,
         }
@@ -148,6 +150,15 @@ impl PoolBuilder {
         }
     }
 
+    /// Whether a core dump of the process includes the pool's pages. Off by default, since they are
+    /// large and hold users' data.
+    pub fn pages_in_core_dumps(self, on: bool) -> Self {
+        Self {
+            pages_in_core_dumps: on,
+            ..self
+        }
+    }
+
     /// Keeps the pool's files on a simulated disk that fails on demand.
     #[cfg(feature = "sim")]
     pub fn simulated_disk(self, disk: blockdev::sim::Disk) -> Self {
@@ -193,6 +204,10 @@ impl PoolBuilder {
             staging: Staging::new(max_frames, self.page_size)?,
             writer: Writer::default(),
         };
+        if !self.pages_in_core_dumps {
+            shared.arena.leave_out_of_core_dumps();
+            shared.staging.leave_out_of_core_dumps();
+        }
         Pool::start(shared, self.register_buffers, self.background_writer)
     }
 

@@ -113,7 +113,7 @@ impl Pool {
             self.register_frames();
             // SAFETY: the frames from here up are retired, so no guard or request has them, and
             // they were just left out of the registration.
-            unsafe { shared.arena.release_from(frames)? };
+            unsafe { shared.arena.release_from(frames) };
         }
         Ok(())
     }

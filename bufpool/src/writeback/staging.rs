@@ -50,6 +50,10 @@ impl Staging {
         })
     }
 
+    pub fn leave_out_of_core_dumps(&self) {
+        self.arena.leave_out_of_core_dumps();
+    }
+
     pub fn segment(&self) -> Segment {
         self.arena.segment(0, self.count)
     }

@@ -166,3 +166,43 @@ fn shrinking_returns_memory() {
 fn shrinking_returns_registered_memory() {
     in_child(|| assert_shrinking_returns_memory(true));
 }
+
+#[test]
+fn shrinking_works_on_locked_memory() {
+    in_child(|| {
+        let builder = Pool::builder().frames(512).register_buffers(false);
+        let Fixture { file, pool, .. } = &Fixture::with(builder, FileOptions::new(), 512);
+        // SAFETY: the call takes no pointers.
+        if unsafe { libc::mlockall(libc::MCL_CURRENT | libc::MCL_ONFAULT) } != 0 {
+            return skip("this process may not lock its memory");
+        }
+        assert_round_trip(file, 1);
+        pool.resize(16).unwrap();
+        assert_eq!(pool.frames(), 16);
+        pool.resize(512).unwrap();
+        assert_round_trip(file, 2);
+    });
+}
+
+#[test]
+fn pages_are_in_core_dumps_only_on_request() {
+    let is_dumped = |builder: bufpool::PoolBuilder| {
+        let fixture = Fixture::with(builder.frames(8), FileOptions::new(), 1);
+        let address = fixture.file.read(0).unwrap().as_ptr().addr();
+        let holds_the_page = |line: &str| {
+            let (start, end) = line.split(' ').next()?.split_once('-')?;
+            let number = |hex| usize::from_str_radix(hex, 16).ok();
+            (number(start)?..number(end)?)
+                .contains(&address)
+                .then_some(())
+        };
+        let maps = fs::read_to_string("/proc/self/smaps").unwrap();
+        let mut lines = maps
+            .lines()
+            .skip_while(|line| holds_the_page(line).is_none());
+        let flags = lines.find(|line| line.starts_with("VmFlags")).unwrap();
+        !flags.split(' ').any(|flag| flag == "dd")
+    };
+    assert!(!is_dumped(Pool::builder()));
+    assert!(is_dumped(Pool::builder().pages_in_core_dumps(true)));
+}
