@@ -3,7 +3,6 @@
 use std::ops::Range;
 
 use super::OpenFile;
-use super::seize::Seized;
 use crate::error::{ErrorKind, Result};
 use crate::ids::PageKey;
 use crate::sync::Ordering::SeqCst;
@@ -65,8 +64,11 @@ impl OpenFile {
         if size_bytes < before {
             self.forget_copies()?;
         }
-        self.set_device_size(size_bytes)?;
-        self.size_bytes.store(size_bytes, SeqCst);
+        {
+            let _alone = self.write_gate.write();
+            self.set_device_size(size_bytes)?;
+            self.size_bytes.store(size_bytes, SeqCst);
+        }
         let kept_bytes = before.min(size_bytes);
         let kept_pages = kept_bytes.div_ceil(self.page_size());
         seized.zero_from(
@@ -77,10 +79,29 @@ impl OpenFile {
         Ok(())
     }
 
+    /// Gives the device a length that the file has reached only in memory.
+    pub fn store_length(&self) -> Result<()> {
+        if self.stored_bytes.load(SeqCst) >= self.size_bytes() {
+            return Ok(());
+        }
+        let _alone = self.write_gate.write();
+        let size_bytes = self.size_bytes();
+        // Writing the last page has usually seen to it.
+        if self.device.size_bytes().is_ok_and(|len| len >= size_bytes) {
+            self.ledger.note_change(None);
+            self.stored_bytes.store(size_bytes, SeqCst);
+            return Ok(());
+        }
+        self.set_device_size(size_bytes)
+    }
+
+    /// The caller holds the write gate alone.
     fn set_device_size(&self, size_bytes: u64) -> Result<()> {
         let outcome = self.device.set_size_bytes(size_bytes);
         self.ledger.note_change(None);
-        outcome.map_err(|cause| self.io_error("cannot change the size", cause))
+        outcome.map_err(|cause| self.io_error("cannot change the size", cause))?;
+        self.stored_bytes.store(size_bytes, SeqCst);
+        Ok(())
     }
 
     pub fn discard(&self, pages: Range<u64>) -> Result<()> {
@@ -96,21 +117,20 @@ impl OpenFile {
             self.check_writable()?;
             self.check_page(pages.end - 1).map(|()| pages.clone())
         })?;
-        let outcome = self.zero_on_device(&seized, pages);
+        let outcome = self.zero_on_device(pages);
         // After a failure the device may hold either, so clean pages are read from it again.
         seized.drop_pages(|_, dirty| outcome.is_ok() || !dirty);
         outcome
     }
 
-    fn zero_on_device(&self, seized: &Seized<'_>, pages: Range<u64>) -> Result<()> {
+    fn zero_on_device(&self, pages: Range<u64>) -> Result<()> {
         let size_bytes = self.size_bytes();
         let bytes = pages.start * self.page_size()..size_bytes.min(pages.end * self.page_size());
         // The last page may have been extended in memory only, by the write that is now dropped.
-        if bytes.end == size_bytes && seized.any_dirty() && !self.device.is_block_device() {
-            self.set_device_size(size_bytes)?;
+        if bytes.end == size_bytes {
+            self.store_length()?;
         }
         let zero = || {
-            // Where holes cannot be punched, this writes through the kernel's cache.
             let _alone = self.write_gate.write();
             let outcome = self.device.zero_range(bytes.start, bytes.end - bytes.start);
             self.ledger.note_change(None);

@@ -124,6 +124,12 @@ impl File {
         self.open().flush()
     }
 
+    /// Like [`flush`](Self::flush), without the sync: the writes and the length then outlive this
+    /// process, but not a power cut.
+    pub fn write_back(&self) -> Result<()> {
+        self.open().write_dirty_pages()
+    }
+
     /// The oldest number given to [`set_lsn`](crate::WriteGuard::set_lsn) whose change is not yet
     /// durable. Recovery needs no log record before it. With `None`, it needs none whose `set_lsn`
     /// returned before this call.

@@ -32,13 +32,14 @@ pub(crate) struct OpenFile {
     /// Taken away at close, so that what it captured is dropped on a user's thread.
     pub write_ahead: Mutex<Option<WriteAheadHook>>,
     pub ledger: SyncLedger,
-    /// Shared by batches of writes. The write of a partial last page goes through the kernel's
-    /// cache, a whole block at a time, and so must be alone.
+    /// Shared by batches of writes. Changing the size, zeroing a range and writing a partial last
+    /// page can go through the kernel's cache, a whole block at a time, and so must be alone.
     pub write_gate: RwLock<()>,
 
     pub(super) status: AtomicU32,
-    /// The length on the device once every dirty page is written.
     pub(super) size_bytes: AtomicU64,
+    /// The device is at least this long. Changed under the write gate, held alone.
+    pub(super) stored_bytes: AtomicU64,
     /// Held to change the size, discard or close.
     pub(super) reshaping: Mutex<()>,
     pub(super) fence: Fence,
@@ -115,6 +116,7 @@ impl OpenFile {
             write_gate: RwLock::default(),
             status: AtomicU32::new(if options.read_only { READ_ONLY } else { 0 }),
             size_bytes: AtomicU64::new(size_bytes),
+            stored_bytes: AtomicU64::new(size_bytes),
             reshaping: Mutex::new(()),
             fence: Fence::default(),
             closed_with: Mutex::new(None),

@@ -1,7 +1,7 @@
 //! Taking a range of pages out of everyone's reach, so that it can change on the device.
 
-use std::ops::{Range, RangeInclusive};
-use std::time::Duration;
+use std::ops::Range;
+use std::time::{Duration, Instant};
 
 use super::OpenFile;
 use crate::error::Result;
@@ -11,9 +11,8 @@ use crate::ids::{FrameId, Resident};
 use crate::shared::Obstacle;
 use crate::sync::{AtomicU64, MutexGuard, Ordering::SeqCst, RwLockReadGuard, spin_until, thread};
 
-/// How long to wait for a guard before suspecting a deadlock and starting again. It doubles each
-/// time, so that a procession of slow guards cannot hold a seizure off for ever.
-const PATIENCE: RangeInclusive<Duration> = Duration::from_millis(2)..=Duration::from_secs(8);
+/// How long to wait for a guard, at first, before suspecting a deadlock and starting again.
+const FIRST_PATIENCE: Duration = Duration::from_millis(2);
 const NAP: Duration = Duration::from_micros(250);
 
 /// Pages on which no miss may start.
@@ -50,7 +49,7 @@ impl OpenFile {
     /// Waits for the guards and transfers on the pages that `choose` names. While it runs, and
     /// while the result lives, nothing else reshapes the file.
     pub(super) fn seize(&self, choose: impl Fn() -> Result<Range<u64>>) -> Result<Seized<'_>> {
-        let mut patience = *PATIENCE.start();
+        let mut patience = FIRST_PATIENCE;
         loop {
             let _reshaping = self.reshaping.lock();
             let pages = choose()?;
@@ -67,11 +66,24 @@ impl OpenFile {
             };
             // The guard's holder may be waiting for one of the other pages, or to grow the file.
             drop(seized);
-            let state = self.shared.frames[held.frame].state_if_holding(held.key);
-            if let Some(state) = state.filter(|state| state.guards() > 0) {
-                self.shared.wait_out(Obstacle::Frame(held.frame, state));
+            let since = Instant::now();
+            self.outwait_guards(held);
+            // Longer than guards have been seen to take, so that no procession of them wins again.
+            patience = (patience + since.elapsed()) * 2;
+        }
+    }
+
+    /// Waits as a writer does, holding new guards back.
+    fn outwait_guards(&self, page: Resident) {
+        let frames = &self.shared.frames;
+        let mut contender = Contender::new(frames, true);
+        while let Some(state) = frames[page.frame].state_if_holding(page.key)
+            && state.guards() > 0
+        {
+            contender.may_latch(page.frame, state);
+            if let Some(state) = contender.announce(page.frame, state) {
+                self.shared.wait_out(Obstacle::Frame(page.frame, state));
             }
-            patience = (patience * 2).min(*PATIENCE.end());
         }
     }
 

@@ -119,7 +119,7 @@ impl DoubleWrite {
             return Ok(());
         }
         let cleared = self
-            .settle(&file.shared, &file.device)
+            .settle_open(file)
             .and_then(|()| self.record(&file.shared, &Intent::default(), &[]));
         cleared.map_err(|error| file.noting_poison(error))
     }
@@ -145,7 +145,7 @@ impl DoubleWrite {
         change: impl FnOnce() -> Result<()>,
     ) -> Result<()> {
         let shared = &file.shared;
-        let outcome = self.settle(shared, &file.device).and_then(|()| {
+        let outcome = self.settle_open(file).and_then(|()| {
             self.record(shared, intent, copies)?;
             self.unsettled = Some(intent.clone());
             change()?;
@@ -244,6 +244,11 @@ impl DoubleWrite {
                 .map(|entry| (entry[0], entry[1]))
                 .collect(),
         })
+    }
+
+    fn settle_open(&mut self, file: &OpenFile) -> Result<()> {
+        let _alone = self.unsettled.is_some().then(|| file.write_gate.write());
+        self.settle(&file.shared, &file.device)
     }
 
     /// Leaves none of the pages named in the side file torn, durably.

@@ -65,7 +65,7 @@ impl SyncLedger {
 impl OpenFile {
     pub fn flush(&self) -> Result<()> {
         self.check_usable()?;
-        let mut written = self.write_back(self.dirty_pages().collect(), OnGuard::Wait);
+        let mut written = self.write_dirty_pages();
         if let Some(area) = &self.double_write {
             written = written.and_then(|()| area.lock().withdraw_failed_zeroing(self));
         }
@@ -77,6 +77,13 @@ impl OpenFile {
             Some(first) if first.kind() == crate::ErrorKind::Poisoned => Err(first),
             earlier => synced.and(written).and(earlier.map_or(Ok(()), Err)),
         }
+    }
+
+    /// Hands the device every change released so far, and the length.
+    pub fn write_dirty_pages(&self) -> Result<()> {
+        self.check_usable()?;
+        self.write_back(self.dirty_pages().collect(), OnGuard::Wait)?;
+        self.store_length()
     }
 
     pub fn sync(&self) -> Result<()> {

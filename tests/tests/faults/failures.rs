@@ -238,3 +238,26 @@ fn truncating_and_growing_a_real_file_never_brings_old_bytes_back() {
         }
     }
 }
+
+#[test]
+fn a_flush_stores_a_length_that_only_a_live_guard_has_reached() {
+    let (disk, _pool, file) = plain_file(4, 0);
+    file.set_len(100).unwrap();
+    file.flush().unwrap();
+    let _guard = file.write(0).unwrap();
+    file.set_page_count(1).unwrap();
+    file.flush().unwrap();
+    assert_eq!(disk.durable_image(file.path()).unwrap().len(), PAGE);
+}
+
+#[test]
+fn write_back_reaches_the_device_with_no_sync() {
+    let (disk, pool, file) = plain_file(4, 2);
+    let syncs = pool.stats().device_syncs;
+    fill(&file, 1, 7);
+    file.write_back().unwrap();
+    assert_eq!(disk.live_image(file.path()).unwrap()[PAGE], 7);
+    assert_eq!(pool.stats().device_syncs, syncs);
+    file.flush().unwrap();
+    assert_eq!(disk.durable_image(file.path()).unwrap()[PAGE], 7);
+}

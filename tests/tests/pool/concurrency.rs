@@ -2,8 +2,9 @@
 
 use std::os::unix::fs::FileExt;
 use std::sync::Barrier;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use std::thread;
+use std::time::Duration;
 
 use bufpool::policy::Policy;
 use bufpool::{ErrorKind, File, FileOptions, Pool};
@@ -271,4 +272,59 @@ fn a_procession_of_readers_does_not_hold_off_a_truncation_or_a_close() {
         file.close().unwrap();
     });
     assert_eq!(fixture.on_disk().len(), 4 * PAGE);
+}
+
+/// Each reader keeps its guard until the next has one too, or has been held back for a while.
+#[test]
+fn readers_that_always_overlap_give_way_to_a_change_of_shape() {
+    let calls: [fn(&File); 4] = [
+        |file| file.write_at(100, b"more").unwrap(),
+        |file| file.discard(0..1).unwrap(),
+        |file| file.set_len(0).unwrap(),
+        |file| file.close().unwrap(),
+    ];
+    for call in calls {
+        let Fixture { file, .. } = &Fixture::new(8, 0);
+        file.set_len(100).unwrap();
+        let (guards_taken, done) = (AtomicUsize::new(0), AtomicBool::new(false));
+        let relay = || {
+            while !done.load(SeqCst)
+                && let Ok(_guard) = file.read(0)
+            {
+                let own = guards_taken.fetch_add(1, SeqCst) + 1;
+                for _ in (0..20).take_while(|_| guards_taken.load(SeqCst) == own) {
+                    thread::sleep(Duration::from_millis(5));
+                }
+            }
+        };
+        thread::scope(|scope| {
+            scope.spawn(relay);
+            scope.spawn(relay);
+            while guards_taken.load(SeqCst) < 2 {
+                thread::yield_now();
+            }
+            call(file);
+            done.store(true, SeqCst);
+        });
+    }
+}
+
+#[test]
+fn small_pages_survive_growth_beside_write_back() {
+    const PAGES: u64 = 3000;
+    for engine in engines() {
+        let builder = Pool::builder().frames(256).page_size(512).engine(engine);
+        let fixture = Fixture::with(builder, FileOptions::new(), 0);
+        let (file, page) = (&fixture.file, |number: u64| [number as u8 | 1; 512]);
+        thread::scope(|scope| {
+            let appender = scope.spawn(|| {
+                (0..PAGES).for_each(|number| file.write_at(number * 512, &page(number)).unwrap())
+            });
+            while !appender.is_finished() {
+                file.flush().unwrap();
+            }
+        });
+        file.close().unwrap();
+        assert!(fixture.on_disk() == (0..PAGES).flat_map(page).collect::<Vec<_>>());
+    }
 }
