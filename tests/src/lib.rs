@@ -1,7 +1,9 @@
 //! What the cross-crate tests have in common.
 
+pub mod machine;
 #[path = "../../blockdev/tests/blockdev/sandbox.rs"]
 pub mod sandbox;
+pub mod seeds;
 pub mod victim;
 
 use std::path::PathBuf;
