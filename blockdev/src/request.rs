@@ -78,6 +78,10 @@ impl Attempt<'_> {
         &remaining[..remaining.len().min(MAX_SEGMENTS_PER_ATTEMPT)]
     }
 
+    pub(crate) fn len_bytes(&self) -> usize {
+        self.segments().iter().map(|segment| segment.len).sum()
+    }
+
     pub(crate) fn is_retry(&self) -> bool {
         self.0.stalls > 0
     }

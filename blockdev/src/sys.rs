@@ -3,6 +3,7 @@
 use std::fs::File;
 use std::io;
 use std::mem::MaybeUninit;
+use std::ops::Range;
 use std::os::fd::{AsRawFd, FromRawFd, OwnedFd, RawFd};
 
 use crate::request::{Attempt, Direction};
@@ -44,13 +45,106 @@ pub(crate) fn transfer(file: &File, attempt: &Attempt<'_>) -> io::Result<usize> 
     usize::try_from(moved).map_err(|_| io::Error::last_os_error())
 }
 
-/// Takes or releases an open file description lock on the whole file, without waiting.
-pub(crate) fn lock_every_byte(file: &File, kind: libc::c_int) -> io::Result<()> {
-    // SAFETY: all zeros is a valid `flock`, and means from the start to beyond any end.
+/// Whose a byte lock is, and so when it ends.
+#[derive(Clone, Copy)]
+pub(crate) enum LockOwner {
+    /// The open file description's: it ends with the last reference to that.
+    Description,
+    /// The process's: it ends when the process closes any descriptor of the file.
+    Process,
+}
+
+fn describe_lock(kind: libc::c_int, bytes: Range<i64>) -> libc::flock {
+    // SAFETY: all zeros is a valid `flock`, whose range counts from the start of the file.
     let mut lock: libc::flock = unsafe { std::mem::zeroed() };
     lock.l_type = kind as _;
+    lock.l_start = bytes.start;
+    lock.l_len = bytes.end - bytes.start;
+    lock
+}
+
+/// Takes or releases a lock on `bytes`, without waiting.
+pub(crate) fn lock_bytes(
+    file: &File,
+    owner: LockOwner,
+    kind: libc::c_int,
+    bytes: Range<i64>,
+) -> io::Result<()> {
+    let command = match owner {
+        LockOwner::Description => libc::F_OFD_SETLK,
+        LockOwner::Process => libc::F_SETLK,
+    };
+    let lock = describe_lock(kind, bytes);
     // SAFETY: the call reads one `flock`.
-    check(unsafe { libc::fcntl(file.as_raw_fd(), libc::F_OFD_SETLK, &raw const lock) }).map(drop)
+    check(unsafe { libc::fcntl(file.as_raw_fd(), command, &raw const lock) }).map(drop)
+}
+
+/// The range of some lock that keeps one of `kind` off `bytes`. An endless range comes back empty.
+pub(crate) fn conflicting_lock(
+    file: &File,
+    kind: libc::c_int,
+    bytes: Range<i64>,
+) -> Option<Range<i64>> {
+    let mut lock = describe_lock(kind, bytes);
+    // SAFETY: the call reads and writes one `flock`.
+    check(unsafe { libc::fcntl(file.as_raw_fd(), libc::F_OFD_GETLK, &raw mut lock) }).ok()?;
+    (libc::c_int::from(lock.l_type) != libc::F_UNLCK)
+        .then(|| lock.l_start..lock.l_start.saturating_add(lock.l_len))
+}
+
+/// An inaccessible page, which keeps a file's description open without a descriptor.
+pub(crate) struct Mapping {
+    address: usize,
+    /// A forked child has no such page, and may have put something else at its address.
+    process: u32,
+}
+
+impl Mapping {
+    pub(crate) fn of(file: &File) -> io::Result<Self> {
+        let (anywhere, fd) = (std::ptr::null_mut(), file.as_raw_fd());
+        // SAFETY: the kernel picks an unused address.
+        let start = unsafe { libc::mmap(anywhere, 1, libc::PROT_NONE, libc::MAP_PRIVATE, fd, 0) };
+        if start == libc::MAP_FAILED {
+            return Err(io::Error::last_os_error());
+        }
+        let mapping = Self {
+            address: start.addr(),
+            process: std::process::id(),
+        };
+        // SAFETY: the page is ours, and nothing reads it.
+        check(unsafe { libc::madvise(start, 1, libc::MADV_DONTFORK) }).map(|_| mapping)
+    }
+}
+
+impl Drop for Mapping {
+    fn drop(&mut self) {
+        if self.process == std::process::id() {
+            // SAFETY: the page is ours, and nothing points into it.
+            unsafe { libc::munmap(std::ptr::without_provenance_mut(self.address), 1) };
+        }
+    }
+}
+
+pub(crate) fn memory_page_bytes() -> u64 {
+    // SAFETY: the call takes no pointers.
+    unsafe { libc::sysconf(libc::_SC_PAGESIZE) as u64 }
+}
+
+/// Sets or clears `O_DIRECT`, for every transfer that starts from now on. `file` must have been
+/// opened with none of the other flags that `F_SETFL` sets.
+pub(crate) fn set_direct(file: &File, direct: bool) -> io::Result<()> {
+    let flags = if direct { libc::O_DIRECT } else { 0 };
+    // SAFETY: the call takes no pointers.
+    check(unsafe { libc::fcntl(file.as_raw_fd(), libc::F_SETFL, flags) }).map(drop)
+}
+
+/// Whether `file` is on the kind of file system that has this magic number.
+pub(crate) fn is_on(file: &File, magic: u32) -> bool {
+    // SAFETY: the struct holds only integers.
+    let mut status: libc::statfs = unsafe { std::mem::zeroed() };
+    // SAFETY: `status` has room for the answer, and is left alone on failure.
+    unsafe { libc::fstatfs(file.as_raw_fd(), &raw mut status) };
+    status.f_type as u32 == magic
 }
 
 /// What `statx` says direct I/O must be aligned to. Zero means that the file cannot do it.
@@ -94,17 +188,38 @@ pub(crate) fn fallocate(
     .map(drop)
 }
 
-/// Writes out whatever the kernel's cache holds of `file`, and then drops it from the cache.
-pub(crate) fn write_out_and_evict(file: &File) -> io::Result<()> {
-    let fd = file.as_raw_fd();
+fn sync_file_range(file: &File, flags: libc::c_uint) -> io::Result<()> {
+    // SAFETY: the call takes no pointers.
+    check_uninterrupted(|| unsafe { libc::sync_file_range(file.as_raw_fd(), 0, 0, flags) })
+        .map(drop)
+}
+
+/// Writes the file's dirty pages and waits for them, without flushing the disk's own cache.
+pub(crate) fn write_out(file: &File) -> io::Result<()> {
     let flags = libc::SYNC_FILE_RANGE_WAIT_BEFORE
         | libc::SYNC_FILE_RANGE_WRITE
         | libc::SYNC_FILE_RANGE_WAIT_AFTER;
-    // SAFETY: the call takes no pointers.
-    check_uninterrupted(|| unsafe { libc::sync_file_range(fd, 0, 0, flags) })?;
+    sync_file_range(file, flags)
+}
+
+/// Waits for the pages that are being written, and starts on no others.
+pub(crate) fn await_write_out(file: &File) -> io::Result<()> {
+    sync_file_range(file, libc::SYNC_FILE_RANGE_WAIT_BEFORE)
+}
+
+fn advise(file: &File, advice: libc::c_int) {
     // SAFETY: the call takes no pointers. It is only advice, so its result does not matter.
-    unsafe { libc::posix_fadvise(fd, 0, 0, libc::POSIX_FADV_DONTNEED) };
-    Ok(())
+    unsafe { libc::posix_fadvise(file.as_raw_fd(), 0, 0, advice) };
+}
+
+/// Drops the file's clean pages from the kernel's cache: all of them, since advice on a range spares
+/// any large folio that reaches out of it.
+pub(crate) fn evict(file: &File) {
+    advise(file, libc::POSIX_FADV_DONTNEED);
+}
+
+pub(crate) fn forgo_read_ahead(file: &File) {
+    advise(file, libc::POSIX_FADV_RANDOM);
 }
 
 pub(crate) fn sync_file_system(file: &File) -> io::Result<()> {

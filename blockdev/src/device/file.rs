@@ -1,63 +1,96 @@
 //! A real file or block device.
 
-use std::fs::{self, File, Metadata, TryLockError};
-use std::io::{self, ErrorKind, Seek, SeekFrom};
+use std::fs::{self, File};
+use std::io::{self, Seek, SeekFrom};
+use std::ops::Range;
 use std::os::fd::{AsRawFd, RawFd};
-use std::os::unix::fs::{FileExt, FileTypeExt, MetadataExt, OpenOptionsExt};
+use std::os::unix::fs::{FileExt, FileTypeExt, MetadataExt};
 use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
 use parking_lot::Mutex;
 
-use super::probe::{self, DirectAlignment};
-use super::{Device, DirectIo, Medium, OpenOptions, Properties, locked_error};
+use super::cache::{self, Detour};
+use super::holder::Mark;
+use super::{Device, Medium, OpenOptions, Properties, lock, open, probe};
 use crate::engine::FileSlot;
-use crate::request::Attempt;
+use crate::request::{Attempt, Direction};
 use crate::sys;
 
 /// Zeros written per call where the kernel cannot zero a range: enough to hide the call's cost.
 const ZEROS_PER_WRITE: u64 = 1 << 20;
+/// No file is this long.
+const UNKNOWN_SIZE: u64 = u64::MAX;
 
 pub(crate) struct OsFile {
-    /// Declared first, so that the rings let go of the file before its descriptors close.
+    /// Declared first, so that the rings let go of the file before its descriptor closes.
     slot: Option<FileSlot>,
-    /// Has `O_DIRECT` if the file is direct. Either way it holds no lock, because the ring of a
-    /// killed process keeps it open for a while, which would lock the restarted one out.
-    transfers: File,
-    /// Holds the locks, and serves unaligned writes: switching `O_DIRECT` off for one would send
-    /// concurrent reads through the cache as well.
-    buffered: File,
+    /// Does the transfers and holds the locks, so the kernel keeps those until the last has landed.
+    file: File,
+    mark: Mutex<Option<Mark>>,
+    /// `None` where all transfers go through the cache.
+    detour: Option<Detour>,
+    /// The kernel changes any smaller part of the file through its cache.
+    cache_block_bytes: u64,
+    /// The size last set, unless a write may have passed it. It spares growth a system call.
+    known_size_bytes: AtomicU64,
+    /// A blocking call has failed, so the cache may show what the disk lacks.
+    has_failed: AtomicBool,
     /// The directory whose entry for this file may not be durable yet.
     unsynced_directory: Mutex<Option<PathBuf>>,
     properties: Properties,
 }
 
 impl OsFile {
-    pub(crate) fn open(path: &Path, options: &OpenOptions) -> io::Result<Self> {
-        let buffered = open_locked(path, options)?;
-        let metadata = buffered.metadata()?;
-        let is_block_device = metadata.file_type().is_block_device();
-        let (direct, direct_alignment_bytes) =
-            open_direct(path, options, &buffered, &metadata)?.unzip();
-        let transfers = direct.map_or_else(|| access(options).open(path), Ok)?;
-        check_same_file(&transfers, &metadata)?;
-        let directory = if is_block_device {
-            None
+    /// Calls `reap` now and then while it waits for an earlier holder's transfers.
+    pub(crate) fn open(path: &Path, options: &OpenOptions, reap: &dyn Fn()) -> io::Result<Self> {
+        let (file, mark) = if options.temporary {
+            (open::unnamed(path)?, None)
         } else {
-            fs::canonicalize(path)?.parent().map(Path::to_owned)
+            open::named(path, options, reap).map(|(file, mark)| (file, Some(mark)))?
         };
-        let identity = probe::identity(&metadata, size_bytes(&buffered)?);
-        Ok(Self {
+        // Built first, so that a failure below unlocks the file.
+        let mut opened = Self {
             slot: None,
-            transfers,
-            buffered,
-            unsynced_directory: Mutex::new(directory),
+            file,
+            mark: Mutex::new(mark),
+            detour: None,
+            cache_block_bytes: sys::memory_page_bytes(),
+            known_size_bytes: AtomicU64::new(UNKNOWN_SIZE),
+            has_failed: AtomicBool::new(false),
+            unsynced_directory: Mutex::new(None),
             properties: Properties {
-                direct_alignment_bytes,
-                is_block_device,
+                direct_alignment_bytes: None,
+                is_block_device: false,
                 read_only: options.read_only,
-                identity,
+                temporary: options.temporary,
+                identity: 0,
             },
-        })
+        };
+        opened.prepare(path, options)?;
+        Ok(opened)
+    }
+
+    fn prepare(&mut self, path: &Path, options: &OpenOptions) -> io::Result<()> {
+        let (metadata, size_bytes) = (self.file.metadata()?, self.size_bytes()?);
+        let direct_alignment_bytes = open::go_direct(&self.file, &metadata, options)?;
+        self.properties = Properties {
+            direct_alignment_bytes,
+            is_block_device: metadata.file_type().is_block_device(),
+            identity: probe::identity(&metadata, size_bytes),
+            ..self.properties
+        };
+        self.detour = direct_alignment_bytes.map(|_| Detour::new(&self.file, options.temporary));
+        self.cache_block_bytes = self.cache_block_bytes.max(metadata.blksize());
+        *self.known_size_bytes.get_mut() = size_bytes;
+        if !self.properties.is_block_device && !options.temporary {
+            *self.unsynced_directory.get_mut() =
+                fs::canonicalize(path)?.parent().map(Path::to_owned);
+        }
+        if size_bytes > 0 {
+            self.agree_with_disk();
+        }
+        Ok(())
     }
 
     pub(crate) fn into_device(mut self, slot: Option<FileSlot>) -> Device {
@@ -71,206 +104,165 @@ impl OsFile {
     }
 
     pub(crate) fn transfer_fd(&self) -> RawFd {
-        self.transfers.as_raw_fd()
+        self.file.as_raw_fd()
+    }
+
+    /// To be called before each attempt that does not go through [`Medium::transfer`].
+    pub(crate) fn note_attempt(&self, attempt: &Attempt<'_>) {
+        if attempt.direction() == Direction::Write {
+            self.note_write(attempt.offset_bytes() + attempt.len_bytes() as u64);
+        }
+    }
+
+    fn note_write(&self, end_bytes: u64) {
+        if end_bytes > self.known_size_bytes.load(Relaxed) {
+            self.known_size_bytes.store(UNKNOWN_SIZE, Relaxed);
+        }
+    }
+
+    fn agree_with_disk(&self) {
+        let can_resize = !self.properties.read_only && !self.properties.is_block_device;
+        cache::agree_with_disk(&self.file, can_resize);
+    }
+
+    /// Makes a change that may touch a part of a block.
+    fn change_in_cache(&self, change: impl FnOnce() -> io::Result<()>) -> io::Result<()> {
+        match &self.detour {
+            Some(detour) => detour.take(&self.file, change),
+            None => change(),
+        }
+    }
+
+    fn resize(&self, bytes: u64) -> io::Result<()> {
+        if self.detour.is_none() {
+            return self.file.set_len(bytes);
+        }
+        let before = match self.known_size_bytes.swap(UNKNOWN_SIZE, Relaxed) {
+            UNKNOWN_SIZE => self.size_bytes()?,
+            known => known,
+        };
+        // The kernel zeroes the rest of the block in which the shorter of the two ends.
+        if before.min(bytes).is_multiple_of(self.cache_block_bytes) {
+            self.file.set_len(bytes)?;
+        } else {
+            self.change_in_cache(|| self.file.set_len(bytes))?;
+        }
+        self.known_size_bytes.store(bytes, Relaxed);
+        Ok(())
+    }
+
+    fn noting_failure(&self, outcome: io::Result<()>) -> io::Result<()> {
+        outcome.inspect_err(|_| self.has_failed.store(true, Relaxed))
     }
 
     fn sync_directory(&self, directory: &Path) -> io::Result<()> {
         // A directory that has moved or cannot be read is still covered by its file system's sync.
         let Ok(directory) = File::open(directory) else {
-            return sys::sync_file_system(&self.buffered);
+            return sys::sync_file_system(&self.file);
         };
         match directory.sync_all() {
             Err(error) if error.raw_os_error() == Some(libc::EINVAL) => {
-                sys::sync_file_system(&self.buffered)
+                sys::sync_file_system(&self.file)
             }
             outcome => outcome,
         }
     }
 
-    fn write_zeros(&self, offset_bytes: u64, len_bytes: u64) -> io::Result<()> {
-        let zeros = vec![0; len_bytes.min(ZEROS_PER_WRITE) as usize];
-        let end = offset_bytes + len_bytes;
-        (offset_bytes..end).step_by(zeros.len()).try_for_each(|at| {
-            self.write_unaligned(at, &zeros[..(end - at).min(ZEROS_PER_WRITE) as usize])
-        })
-    }
-}
-
-impl Medium for OsFile {
-    fn transfer(&self, attempt: &Attempt<'_>) -> io::Result<usize> {
-        sys::transfer(&self.transfers, attempt)
+    fn fallocate(&self, how: libc::c_int, range: &Range<u64>) -> io::Result<()> {
+        let (mode, len_bytes) = (how | libc::FALLOC_FL_KEEP_SIZE, range.end - range.start);
+        self.change_in_cache(|| sys::fallocate(&self.file, mode, range.start, len_bytes))
     }
 
-    fn size_bytes(&self) -> io::Result<u64> {
-        size_bytes(&self.buffered)
-    }
-
-    fn set_size_bytes(&self, bytes: u64) -> io::Result<()> {
-        self.buffered.set_len(bytes)
-    }
-
-    fn sync(&self) -> io::Result<()> {
-        // Each descriptor hears of a write-back error once. This one has not been told by an
-        // unaligned write.
-        self.transfers.sync_data()?;
-        let directory = self.unsynced_directory.lock().take();
-        directory.map_or(Ok(()), |directory| self.sync_directory(&directory))
-    }
-
-    fn zero_range(&self, offset_bytes: u64, len_bytes: u64) -> io::Result<()> {
-        // On a block device, ZERO_RANGE is BLKZEROOUT.
-        let how = if self.properties.is_block_device {
-            libc::FALLOC_FL_ZERO_RANGE
-        } else {
-            libc::FALLOC_FL_PUNCH_HOLE
-        };
-        match sys::fallocate(
-            &self.buffered,
-            how | libc::FALLOC_FL_KEEP_SIZE,
-            offset_bytes,
-            len_bytes,
-        ) {
+    fn zero_in_file(&self, range: Range<u64>) -> io::Result<()> {
+        match self.fallocate(libc::FALLOC_FL_PUNCH_HOLE, &range) {
             Err(error)
                 if matches!(
                     error.raw_os_error(),
                     Some(libc::EOPNOTSUPP | libc::ENOSYS | libc::EINVAL)
                 ) =>
             {
-                self.write_zeros(offset_bytes, len_bytes)
+                self.write_zeros(range)
             }
             outcome => outcome,
         }
     }
 
-    fn write_unaligned(&self, offset_bytes: u64, bytes: &[u8]) -> io::Result<()> {
-        let written = self.buffered.write_all_at(bytes, offset_bytes);
-        if self.properties.direct_alignment_bytes.is_none() {
-            return written;
+    /// Unlike BLKDISCARD, both modes promise zeros. The first frees the space, where the device can.
+    fn zero_on_device(&self, range: Range<u64>) -> io::Result<()> {
+        let block_bytes = self.cache_block_bytes;
+        let whole = range.start.next_multiple_of(block_bytes)..range.end - range.end % block_bytes;
+        let modes = [libc::FALLOC_FL_PUNCH_HOLE, libc::FALLOC_FL_ZERO_RANGE];
+        // Whatever the error, the kernel may have dropped cached writes, so zeros must follow.
+        if whole.is_empty() || !modes.iter().any(|&how| self.fallocate(how, &whole).is_ok()) {
+            return self.write_zeros(range);
         }
-        written.and(sys::write_out_and_evict(&self.buffered))
+        self.write_zeros(range.start..whole.start)?;
+        self.write_zeros(whole.end..range.end)
     }
 
-    fn unlock(&self) {
-        // Closing the descriptor releases the lock if this fails.
-        let _ = self.buffered.unlock();
-        let _ = sys::lock_every_byte(&self.buffered, libc::F_UNLCK);
+    fn write_zeros(&self, range: Range<u64>) -> io::Result<()> {
+        let len_from = |at: u64| (range.end - at).min(ZEROS_PER_WRITE) as usize;
+        let zeros = vec![0; len_from(range.start)];
+        let mut starts = range.clone().step_by(ZEROS_PER_WRITE as usize);
+        starts.try_for_each(|at| self.write_unaligned(at, &zeros[..len_from(at)]))
+    }
+}
+
+impl Medium for OsFile {
+    fn transfer(&self, attempt: &Attempt<'_>) -> io::Result<usize> {
+        self.note_attempt(attempt);
+        sys::transfer(&self.file, attempt)
+    }
+
+    /// Seeking measures files and block devices alike, and no transfer uses the position.
+    fn size_bytes(&self) -> io::Result<u64> {
+        (&self.file).seek(SeekFrom::End(0))
+    }
+
+    fn set_size_bytes(&self, bytes: u64) -> io::Result<()> {
+        self.noting_failure(self.resize(bytes))
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        let synced = self.file.sync_data();
+        let detoured = self.detour.as_ref().map_or(Ok(()), Detour::report_failure);
+        self.noting_failure(synced.and(detoured))?;
+        let directory = self.unsynced_directory.lock().take();
+        directory.map_or(Ok(()), |directory| self.sync_directory(&directory))
+    }
+
+    fn zero_range(&self, offset_bytes: u64, len_bytes: u64) -> io::Result<()> {
+        let range = offset_bytes..offset_bytes + len_bytes;
+        if self.properties.is_block_device {
+            self.zero_on_device(range)
+        } else {
+            self.zero_in_file(range)
+        }
+    }
+
+    fn write_unaligned(&self, offset_bytes: u64, bytes: &[u8]) -> io::Result<()> {
+        self.note_write(offset_bytes + bytes.len() as u64);
+        self.noting_failure(match &self.detour {
+            Some(detour) => detour.write(&self.file, offset_bytes, bytes),
+            None => self.file.write_all_at(bytes, offset_bytes),
+        })
+    }
+
+    fn depart(&self) {
+        if let Some(mark) = self.mark.lock().take() {
+            mark.clear(&self.file);
+        }
     }
 }
 
 impl Drop for OsFile {
+    /// Every transfer that has started holds the file, so none is in flight.
     fn drop(&mut self) {
-        // A ring or a forked child can keep the open file, and so its lock, alive a little longer.
-        self.unlock();
+        self.depart();
+        // A read-only successor could not mend the length.
+        if *self.has_failed.get_mut() && !self.properties.temporary {
+            self.agree_with_disk();
+        }
+        lock::unlock(&self.file);
     }
-}
-
-/// Seeking measures files and block devices alike, and no transfer uses the position.
-fn size_bytes(mut file: &File) -> io::Result<u64> {
-    file.seek(SeekFrom::End(0))
-}
-
-fn access(options: &OpenOptions) -> fs::OpenOptions {
-    let mut access = File::options();
-    access.read(true).write(!options.read_only);
-    access
-}
-
-fn open_locked(path: &Path, options: &OpenOptions) -> io::Result<File> {
-    // Look first: opening a pipe can block, and O_EXCL has another meaning for a file.
-    let mut access = access(options);
-    match fs::metadata(path).map(|metadata| metadata.file_type()) {
-        Ok(kind) if kind.is_block_device() => {
-            access.custom_flags(if options.read_only { 0 } else { libc::O_EXCL })
-        }
-        Ok(kind) if kind.is_dir() => {
-            return Err(io::Error::new(
-                ErrorKind::IsADirectory,
-                "it is a directory, not a file or block device",
-            ));
-        }
-        Ok(kind) if !kind.is_file() => {
-            return Err(io::Error::new(
-                ErrorKind::InvalidInput,
-                "it is neither a regular file nor a block device",
-            ));
-        }
-        _ => access.create(options.create),
-    };
-    let file = access.open(path).map_err(|error| match error.kind() {
-        ErrorKind::ResourceBusy => io::Error::new(
-            error.kind(),
-            "the device is locked: it is mounted, or open elsewhere",
-        ),
-        _ => error,
-    })?;
-    // Both kinds of lock, since programs that take one do not see the other.
-    let (whole_file, range_kind) = if options.read_only {
-        (file.try_lock_shared(), libc::F_RDLCK)
-    } else {
-        (file.try_lock(), libc::F_WRLCK)
-    };
-    let every_byte = || match sys::lock_every_byte(&file, range_kind) {
-        Err(error) if matches!(error.raw_os_error(), Some(libc::EAGAIN | libc::EACCES)) => {
-            Err(TryLockError::WouldBlock)
-        }
-        // A file system with no such locks has no such lockers either.
-        _ => Ok(()),
-    };
-    match whole_file.and_then(|()| every_byte()) {
-        Ok(()) => Ok(file),
-        Err(TryLockError::WouldBlock) => Err(locked_error()),
-        Err(TryLockError::Error(error)) => Err(io::Error::new(
-            error.kind(),
-            format!("the file cannot be locked: {error}"),
-        )),
-    }
-}
-
-fn check_same_file(reopened: &File, first: &Metadata) -> io::Result<()> {
-    let reopened = reopened.metadata()?;
-    if (reopened.dev(), reopened.ino()) != (first.dev(), first.ino()) {
-        return Err(io::Error::other(
-            "the file was replaced while it was being opened",
-        ));
-    }
-    Ok(())
-}
-
-/// The `O_DIRECT` descriptor and its alignment, if direct I/O is wanted and possible.
-fn open_direct(
-    path: &Path,
-    options: &OpenOptions,
-    buffered: &File,
-    metadata: &Metadata,
-) -> io::Result<Option<(File, usize)>> {
-    if options.direct == DirectIo::Off {
-        return Ok(None);
-    }
-    let required = options.direct == DirectIo::Require;
-    let refused = || {
-        if required {
-            Err(io::Error::new(
-                ErrorKind::Unsupported,
-                "direct I/O is required, but the file system refuses O_DIRECT",
-            ))
-        } else {
-            Ok(None)
-        }
-    };
-    let direct = match access(options).custom_flags(libc::O_DIRECT).open(path) {
-        Err(error) if error.raw_os_error() == Some(libc::EINVAL) => return refused(),
-        opened => opened?,
-    };
-    let alignment_bytes = match probe::direct_alignment(buffered, metadata)? {
-        DirectAlignment::Unsupported => return refused(),
-        // A guess is no ground for turning the caller away.
-        DirectAlignment::Assumed(bytes)
-            if !required && options.check_blocks_fit(bytes).is_err() =>
-        {
-            return Ok(None);
-        }
-        DirectAlignment::Known(bytes) | DirectAlignment::Assumed(bytes) => bytes,
-    };
-    options.check_blocks_fit(alignment_bytes)?;
-    Ok(Some((direct, alignment_bytes)))
 }

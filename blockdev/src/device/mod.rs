@@ -1,6 +1,10 @@
 //! An open file or block device: the rules that hold whatever stores the bytes.
 
+mod cache;
 mod file;
+mod holder;
+mod lock;
+mod open;
 mod options;
 mod probe;
 
@@ -24,7 +28,8 @@ pub(crate) trait Medium: Any + Send + Sync {
     fn sync(&self) -> io::Result<()>;
     fn zero_range(&self, offset_bytes: u64, len_bytes: u64) -> io::Result<()>;
     fn write_unaligned(&self, offset_bytes: u64, bytes: &[u8]) -> io::Result<()>;
-    fn unlock(&self);
+    /// No further transfer will start. The lock ends when the medium is dropped.
+    fn depart(&self) {}
 }
 
 /// What opening found out.
@@ -34,10 +39,21 @@ pub(crate) struct Properties {
     pub(crate) direct_alignment_bytes: Option<usize>,
     pub(crate) is_block_device: bool,
     pub(crate) read_only: bool,
+    pub(crate) temporary: bool,
     pub(crate) identity: u64,
 }
 
 /// An open, locked file or block device. Clones share it, and its methods block.
+///
+/// # Changes that must be alone
+///
+/// On a direct device, no write to it may be in flight, from submission to completion, during
+/// [`set_size_bytes`](Self::set_size_bytes), [`zero_range`](Self::zero_range) or
+/// [`write_unaligned`](Self::write_unaligned). The kernel changes a part of a block by reading the
+/// block and writing it back, which would undo that write. Reads and syncs may be in flight.
+///
+/// Each of these calls leaves nothing dirty or stale in the kernel's cache. If writing the block back
+/// fails, the call fails and so does the next sync.
 #[derive(Clone)]
 pub struct Device(Arc<Shared>);
 
@@ -85,6 +101,8 @@ impl Device {
     }
 
     /// Truncates the file, or grows it with zeros. A block device refuses any size but its own.
+    ///
+    /// It [must be alone](Self#changes-that-must-be-alone).
     pub fn set_size_bytes(&self, bytes: u64) -> io::Result<()> {
         check_range(0, bytes)?;
         let medium = self.writable_medium()?;
@@ -100,7 +118,8 @@ impl Device {
         }
     }
 
-    /// Makes completed writes, the length and the file's directory entry durable.
+    /// Makes completed writes, the length and the file's directory entry durable. It does nothing to
+    /// a read-only or temporary file.
     ///
     /// A failure poisons the device: the kernel may have dropped the data, so every later sync fails
     /// too, until the file is opened again.
@@ -112,7 +131,7 @@ impl Device {
                 "an earlier sync failed and may have lost writes, so the file must be reopened: {cause}"
             )));
         }
-        if self.0.properties.read_only {
+        if self.0.properties.read_only || self.0.properties.temporary {
             return Ok(());
         }
         medium.sync().inspect_err(|error| {
@@ -127,6 +146,8 @@ impl Device {
 
     /// Makes a range read as zeros, freeing its space if it can. The size does not change, and any
     /// part of the range past the end is ignored.
+    ///
+    /// It [must be alone](Self#changes-that-must-be-alone).
     pub fn zero_range(&self, offset_bytes: u64, len_bytes: u64) -> io::Result<()> {
         let medium = self.writable_medium()?;
         match len_bytes.min(medium.size_bytes()?.saturating_sub(offset_bytes)) {
@@ -135,9 +156,9 @@ impl Device {
         }
     }
 
-    /// Writes bytes of any offset, length and address, such as a file's last partial block. On a
-    /// direct device it leaves nothing dirty in the kernel's cache. The caller must keep other writes
-    /// away meanwhile, because the kernel rewrites the bytes around these.
+    /// Writes bytes of any offset, length and address, such as a file's last partial block.
+    ///
+    /// It [must be alone](Self#changes-that-must-be-alone).
     pub fn write_unaligned(&self, offset_bytes: u64, bytes: &[u8]) -> io::Result<()> {
         check_range(offset_bytes, bytes.len() as u64)?;
         let medium = self.writable_medium()?;
@@ -171,12 +192,12 @@ impl Device {
         self.0.properties.identity
     }
 
-    /// Releases the lock now, whatever clones live, and fails later calls and requests. The
-    /// descriptor and its ring registrations go now too, or with the last transfer that has started.
+    /// Fails later calls and requests, whatever clones live. The lock and the descriptor go now, or
+    /// with the last transfer that has started, which [`Engine::open`](crate::Engine::open) waits for.
     pub fn close(&self) {
         let medium = self.0.medium.write().take();
         if let Some(medium) = medium {
-            medium.unlock();
+            medium.depart();
         }
     }
 }

@@ -21,6 +21,7 @@ pub enum DirectIo {
 pub struct OpenOptions {
     pub(crate) create: bool,
     pub(crate) read_only: bool,
+    pub(crate) temporary: bool,
     pub(crate) direct: DirectIo,
     pub(crate) block_bytes: Option<usize>,
 }
@@ -41,6 +42,12 @@ impl OpenOptions {
         Self { read_only, ..self }
     }
 
+    /// Creates a new file with no name, in the directory of the path. Whatever has that path is left
+    /// alone. The file is never synced, and is gone once it is closed or the process ends.
+    pub fn temporary(self, temporary: bool) -> Self {
+        Self { temporary, ..self }
+    }
+
     /// Chooses whether to bypass the kernel's cache.
     pub fn direct(self, direct: DirectIo) -> Self {
         Self { direct, ..self }
@@ -58,6 +65,8 @@ impl OpenOptions {
     pub(crate) fn validate(&self) -> io::Result<()> {
         let problem = if self.create && self.read_only {
             "a file cannot be both created and opened read-only"
+        } else if self.temporary && self.read_only {
+            "a temporary file starts empty, so it cannot be read-only"
         } else if self.block_bytes == Some(0) {
             "the block size cannot be zero"
         } else {

@@ -152,6 +152,10 @@ impl Engine {
 
     /// Opens a regular file or block device and locks it: exclusively, or shared if read-only. A
     /// conflicting lock is [`io::ErrorKind::ResourceBusy`].
+    ///
+    /// If the last holder has closed the file or died with transfers in flight, this waits up to a
+    /// minute for them, and may run completions meanwhile. Then it syncs the file and drops it from
+    /// the kernel's cache, so that reads show what the disk holds.
     pub fn open(&self, path: &Path, options: &OpenOptions) -> io::Result<Device> {
         options.validate()?;
         self.driver.open(path, options)

@@ -10,6 +10,8 @@ pub(super) struct File {
     pub(super) live: Image,
     pub(super) durable: Image,
     pub(super) has_durable_entry: bool,
+    /// It is never synced and survives nothing, so only `live` matters.
+    is_temporary: bool,
     /// The changes since the last sync, oldest first.
     unsynced: Vec<Change>,
     /// A failed sync dropped changes that `live` still shows.
@@ -19,9 +21,10 @@ pub(super) struct File {
 }
 
 impl File {
-    pub(super) fn new(identity: u64) -> Self {
+    pub(super) fn new(identity: u64, is_temporary: bool) -> Self {
         Self {
             identity,
+            is_temporary,
             ..Self::default()
         }
     }
@@ -50,7 +53,9 @@ impl File {
 
     pub(super) fn change(&mut self, change: Change) {
         self.live.apply(&change);
-        self.unsynced.push(change);
+        if !self.is_temporary {
+            self.unsynced.push(change);
+        }
     }
 
     pub(super) fn sync(&mut self) {

@@ -16,6 +16,7 @@ struct Handle {
     disk: Disk,
     path: PathBuf,
     number: u64,
+    is_temporary: bool,
     /// The disk's count when this was opened. The handle is dead once they differ.
     power_cuts: u64,
     alignment_bytes: usize,
@@ -34,13 +35,14 @@ impl Disk {
         options.check_blocks_fit(alignment_bytes)?;
         let mut state = self.0.lock();
         let number = state.next_number();
-        if options.create {
-            state
-                .files
-                .entry(path.to_owned())
-                .or_insert_with(|| File::new(number));
-        }
-        let file = state.file(path)?;
+        let new_file = || File::new(number, options.temporary);
+        let file = if options.temporary {
+            state.temporary_files.entry(number).or_insert_with(new_file)
+        } else if options.create {
+            state.files.entry(path.to_owned()).or_insert_with(new_file)
+        } else {
+            state.file(path)?
+        };
         if !file.try_open(number, options.read_only) {
             return Err(locked_error());
         }
@@ -48,12 +50,14 @@ impl Disk {
             direct_alignment_bytes,
             is_block_device: false,
             read_only: options.read_only,
+            temporary: options.temporary,
             identity: file.identity,
         };
         let handle = Handle {
             disk: self.clone(),
             path: path.to_owned(),
             number,
+            is_temporary: options.temporary,
             power_cuts: state.power_cuts,
             alignment_bytes,
             block_bytes: options.block_bytes.unwrap_or(SECTOR_BYTES),
@@ -63,6 +67,15 @@ impl Disk {
 }
 
 impl Handle {
+    fn file<'a>(&self, state: &'a mut State) -> io::Result<&'a mut File> {
+        if self.is_temporary {
+            let file = state.temporary_files.get_mut(&self.number);
+            file.ok_or_else(power_error)
+        } else {
+            state.file(&self.path)
+        }
+    }
+
     fn lock_if_powered(&self) -> io::Result<MutexGuard<'_, State>> {
         let state = self.disk.0.lock();
         if state.power_cuts == self.power_cuts {
@@ -97,10 +110,10 @@ impl Handle {
         if state.strikes(Fault::Read) {
             return Err(io_error());
         }
-        let asked_bytes = attempt.segments().iter().map(|segment| segment.len).sum();
+        let asked_bytes = attempt.len_bytes();
         let len_bytes = Self::maybe_shorten(&mut state, asked_bytes);
-        let bytes = state
-            .file(&self.path)?
+        let bytes = self
+            .file(&mut state)?
             .live
             .read(attempt.offset_bytes(), len_bytes);
         attempt.scatter(&bytes);
@@ -126,7 +139,7 @@ impl Handle {
             offset_bytes = astray;
         }
         let free_bytes = state.free_bytes();
-        let file = state.file(&self.path)?;
+        let file = self.file(&mut state)?;
         len_bytes = file.live.fitting_bytes(offset_bytes, len_bytes, free_bytes);
         if len_bytes == 0 {
             return Err(if fails {
@@ -160,8 +173,8 @@ impl Handle {
         len_bytes: usize,
     ) -> io::Result<Option<u64>> {
         let block_bytes = self.block_bytes as u64;
-        let last_block = state
-            .file(&self.path)?
+        let last_block = self
+            .file(state)?
             .live
             .len_bytes()
             .saturating_sub(len_bytes as u64)
@@ -180,7 +193,7 @@ impl Handle {
         if state.strikes(fault) {
             return Err(io_error());
         }
-        state.file(&self.path)?.change(change);
+        self.file(&mut state)?.change(change);
         Ok(())
     }
 }
@@ -207,7 +220,8 @@ impl Medium for Handle {
     }
 
     fn size_bytes(&self) -> io::Result<u64> {
-        Ok(self.lock_if_powered()?.file(&self.path)?.live.len_bytes())
+        let mut state = self.lock_if_powered()?;
+        Ok(self.file(&mut state)?.live.len_bytes())
     }
 
     fn set_size_bytes(&self, len_bytes: u64) -> io::Result<()> {
@@ -218,10 +232,10 @@ impl Medium for Handle {
         let mut state = self.begin_operation()?;
         if state.strikes(Fault::Sync) {
             let mut random = state.random.fork();
-            state.file(&self.path)?.fail_sync(&mut random);
+            self.file(&mut state)?.fail_sync(&mut random);
             return Err(io_error());
         }
-        state.file(&self.path)?.sync();
+        self.file(&mut state)?.sync();
         Ok(())
     }
 
@@ -241,16 +255,14 @@ impl Medium for Handle {
         }
         Ok(())
     }
-
-    fn unlock(&self) {
-        if let Ok(file) = self.disk.0.lock().file(&self.path) {
-            file.unlock(self.number);
-        }
-    }
 }
 
 impl Drop for Handle {
     fn drop(&mut self) {
-        self.unlock();
+        let mut state = self.disk.0.lock();
+        if let Ok(file) = self.file(&mut state) {
+            file.unlock(self.number);
+        }
+        state.temporary_files.remove(&self.number);
     }
 }

@@ -65,6 +65,8 @@ struct State {
     seed: u64,
     random: Rng,
     files: BTreeMap<PathBuf, File>,
+    /// Each under the number of its one handle.
+    temporary_files: BTreeMap<u64, File>,
     fault_rates: BTreeMap<Fault, f64>,
     fault_counts: BTreeMap<Fault, u64>,
     capacity_bytes: Option<u64>,
@@ -84,6 +86,7 @@ impl Disk {
             seed,
             random: Rng::with_seed(seed),
             files: BTreeMap::new(),
+            temporary_files: BTreeMap::new(),
             fault_rates: BTreeMap::new(),
             fault_counts: BTreeMap::new(),
             capacity_bytes: None,
@@ -164,7 +167,7 @@ impl Disk {
         self.0.lock().operations
     }
 
-    /// The paths of all files, in order.
+    /// The paths of all files, in order. A temporary file has none.
     pub fn paths(&self) -> Vec<PathBuf> {
         self.0.lock().files.keys().cloned().collect()
     }
@@ -254,7 +257,8 @@ impl State {
     }
 
     fn used_bytes(&self) -> u64 {
-        self.files.values().map(|file| file.live.used_bytes()).sum()
+        let files = self.files.values().chain(self.temporary_files.values());
+        files.map(|file| file.live.used_bytes()).sum()
     }
 
     fn free_bytes(&self) -> u64 {
@@ -266,6 +270,7 @@ impl State {
     fn cut_power(&mut self) {
         self.power_cuts += 1;
         self.cut_at_operation = None;
+        self.temporary_files.clear();
         self.files.retain(|_, file| file.has_durable_entry);
         self.files
             .values_mut()

@@ -44,6 +44,7 @@ pub(super) fn build(
     buffers: &BufferTable,
     opcodes: Opcodes,
 ) -> Entry {
+    file.note_attempt(attempt);
     let (fd, flags) = match file.slot().and_then(|slot| files.index_of(slot)) {
         Some(index) => (types::Fd(index as _), Flags::FIXED_FILE),
         None => (types::Fd(file.transfer_fd()), Flags::empty()),

@@ -62,7 +62,8 @@ impl Driver for Uring {
     }
 
     fn open(&self, path: &Path, options: &OpenOptions) -> io::Result<Device> {
-        let file = OsFile::open(path, options)?;
+        let reap = || self.queues.iter().for_each(RingQueue::poll);
+        let file = OsFile::open(path, options, &reap)?;
         let slot = self.files.register(file.transfer_fd());
         Ok(file.into_device(slot))
     }
