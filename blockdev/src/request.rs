@@ -1,8 +1,8 @@
 //! One transfer, and the rules by which every engine resumes it.
 
-use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::sync::Arc;
-use std::{fmt, io};
+use std::{fmt, io, thread};
 
 use crate::device::{Device, Medium, check_range};
 
@@ -167,6 +167,25 @@ impl Request {
         }
     }
 
+    pub(crate) fn direction(&self) -> Direction {
+        self.direction
+    }
+
+    /// Whether the last attempt moved nothing.
+    pub(crate) fn has_stalled(&self) -> bool {
+        self.stalls > 0
+    }
+
+    /// The identity of the device and the bytes that remain, if this is a direct write.
+    #[cfg(feature = "sim")]
+    pub(crate) fn as_direct_write(&self) -> Option<(u64, std::ops::Range<u64>)> {
+        let end = self
+            .offset_bytes
+            .saturating_add(self.remaining_bytes as u64);
+        (self.direction == Direction::Write && self.device.is_direct())
+            .then(|| (self.device.identity(), self.offset_bytes..end))
+    }
+
     /// The next attempt and what to make it on, or the result of a request that needs none.
     pub(crate) fn next_attempt(&mut self) -> Result<(&dyn Medium, Attempt<'_>), io::Result<usize>> {
         if self.medium.is_none() {
@@ -263,8 +282,18 @@ impl Request {
     /// Carries the request out on this thread with blocking calls, in place of submitting it. No engine
     /// knows of it, so none can wait for it.
     pub fn run_blocking(mut self) {
-        let result = self.transfer_blocking();
+        let (result, transferred) = self.transfer_caught();
         self.complete_contained(result);
+        transferred.unwrap_or_else(|panic| resume_unwind(panic));
+    }
+
+    /// [`transfer_blocking`](Self::transfer_blocking), for a request that must complete even if a
+    /// simulated disk's observer panics. The panic is returned too.
+    pub(crate) fn transfer_caught(&mut self) -> (io::Result<usize>, thread::Result<()>) {
+        match catch_unwind(AssertUnwindSafe(|| self.transfer_blocking())) {
+            Ok(result) => (result, Ok(())),
+            Err(panic) => (Err(io::Error::other("the transfer panicked")), Err(panic)),
+        }
     }
 
     /// Carries out what remains of the transfer with blocking calls.

@@ -127,7 +127,8 @@ impl Engine {
     ///
     /// Requests complete inside the calls that reap, or at once while a [`Watch`] lives. Nothing
     /// blocks, so [`wait`](Self::wait) and [`shutdown`](Self::shutdown) do not wait for a request that
-    /// another thread is completing, and a completion's panic reaches the caller.
+    /// another thread is completing, and a completion's panic reaches the caller, once every pending
+    /// request has completed.
     #[cfg(feature = "sim")]
     pub fn simulated(disk: crate::sim::Disk) -> Engine {
         Self::over(simulated::Simulated::new(disk))
@@ -214,7 +215,8 @@ impl Engine {
     }
 
     /// Runs the completions that are ready on `queue`, unless another thread is seeing to them. It
-    /// never sleeps, and makes no system call unless it has requests to start.
+    /// makes no system call unless it has requests to start, and never sleeps unless the kernel
+    /// refuses io_uring or its workers, so that the caller has to do the transfers.
     pub fn poll(&self, queue: Queue) {
         self.driver.poll(queue);
     }

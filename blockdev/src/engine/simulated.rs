@@ -5,7 +5,9 @@
 
 use std::collections::VecDeque;
 use std::io;
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::path::Path;
+use std::thread;
 
 use parking_lot::Mutex;
 
@@ -20,7 +22,8 @@ pub(super) struct Simulated {
 
 #[derive(Default)]
 struct State {
-    pending: VecDeque<Request>,
+    /// Each with the disk's ticket, if it is a direct write.
+    pending: VecDeque<(Request, Option<u64>)>,
     watches: usize,
     shut_down: bool,
 }
@@ -34,16 +37,34 @@ impl Simulated {
     }
 
     /// Carries out and completes one pending request, if there is any.
+    ///
+    /// A panic of the observer or the completion goes on only once nothing is pending, since the
+    /// callers that it unwinds may have lent their memory to requests, or wait for them on drop.
     fn complete_one(&self) -> bool {
-        let mut state = self.state.lock();
-        let next = self.disk.choose_pending(state.pending.len());
-        let Some(mut request) = state.pending.remove(next) else {
+        let Some(outcome) = self.complete_one_caught() else {
             return false;
         };
-        drop(state);
-        let result = request.transfer_blocking();
-        request.complete(result);
+        if let Err(panic) = outcome {
+            while self.complete_one_caught().is_some() {}
+            // A second panic would abort a failing test before it could report.
+            if !thread::panicking() {
+                resume_unwind(panic);
+            }
+        }
         true
+    }
+
+    fn complete_one_caught(&self) -> Option<thread::Result<()>> {
+        let mut state = self.state.lock();
+        let next = self.disk.choose_pending(state.pending.len());
+        let (mut request, ticket) = state.pending.remove(next)?;
+        drop(state);
+        let (result, transferred) = request.transfer_caught();
+        if let Some(ticket) = ticket {
+            self.disk.end_write(ticket);
+        }
+        let completed = catch_unwind(AssertUnwindSafe(|| request.complete(result)));
+        Some(transferred.and(completed))
     }
 
     fn complete_all(&self) {
@@ -70,7 +91,11 @@ impl Driver for Simulated {
             drop(state);
             return reject_after_shutdown(requests);
         }
-        state.pending.extend(requests.drain(..));
+        for request in requests.drain(..) {
+            let write = request.as_direct_write();
+            let ticket = write.map(|(identity, range)| self.disk.begin_write(identity, range));
+            state.pending.push_back((request, ticket));
+        }
         let is_watched = state.watches > 0;
         drop(state);
         if is_watched {
@@ -112,9 +137,6 @@ impl Driver for Simulated {
 
     fn shutdown(&self) {
         self.state.lock().shut_down = true;
-        // A second panic, from a completion, would abort a failing test before it could report.
-        if !std::thread::panicking() {
-            self.complete_all();
-        }
+        self.complete_all();
     }
 }

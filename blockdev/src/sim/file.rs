@@ -38,11 +38,10 @@ impl File {
             return false;
         }
         self.holders.push((handle, read_only));
+        // Opening syncs the file, though not its directory, and drops it from the cache.
+        self.store_unsynced();
         if std::mem::take(&mut self.shows_lost_changes) {
             self.live = self.durable.clone();
-            self.unsynced
-                .iter()
-                .for_each(|change| self.live.apply(change));
         }
         true
     }
@@ -59,10 +58,14 @@ impl File {
     }
 
     pub(super) fn sync(&mut self) {
+        self.store_unsynced();
+        self.has_durable_entry = true;
+    }
+
+    fn store_unsynced(&mut self) {
         self.unsynced
             .drain(..)
             .for_each(|change| self.durable.apply(&change));
-        self.has_durable_entry = true;
     }
 
     /// As on Linux, data that missed the disk is marked clean and never written again, while the

@@ -1,6 +1,8 @@
 //! An open simulated file: where faults are injected.
 
 use std::io;
+use std::ops::Range;
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::path::{Path, PathBuf};
 
 use parking_lot::MutexGuard;
@@ -156,7 +158,13 @@ impl Handle {
         let observer = state.observer.clone();
         drop(state);
         if let Some(observer) = observer {
-            observer(&self.path, offset_bytes, written);
+            let observe = AssertUnwindSafe(|| observer(&self.path, offset_bytes, written));
+            match catch_unwind(observe) {
+                Ok(()) => {}
+                // A second panic, out of a destructor, would abort the test before it could report.
+                Err(_) if std::thread::panicking() => return Err(io_error()),
+                Err(panic) => resume_unwind(panic),
+            }
         }
         if fails {
             Err(io_error())
@@ -186,6 +194,16 @@ impl Handle {
         Ok(Some(
             (block + u64::from(block >= offset_bytes / block_bytes)) * block_bytes,
         ))
+    }
+
+    /// Has the blocks that `bytes` touches written back over any direct write now in flight.
+    fn go_through_cache(&self, bytes: Range<u64>) {
+        let state = &mut *self.disk.0.lock();
+        let mut writes = std::mem::take(&mut state.writes_in_flight);
+        if let Ok(file) = self.file(state) {
+            writes.cache(file, bytes);
+        }
+        state.writes_in_flight = writes;
     }
 
     fn change_unless(&self, fault: Fault, change: Change) -> io::Result<()> {
@@ -225,7 +243,10 @@ impl Medium for Handle {
     }
 
     fn set_size_bytes(&self, len_bytes: u64) -> io::Result<()> {
-        self.change_unless(Fault::Resize, Change::Resize { len_bytes })
+        let kept_bytes = self.size_bytes()?.min(len_bytes);
+        self.change_unless(Fault::Resize, Change::Resize { len_bytes })?;
+        self.go_through_cache(kept_bytes..kept_bytes);
+        Ok(())
     }
 
     fn sync(&self) -> io::Result<()> {
@@ -240,12 +261,13 @@ impl Medium for Handle {
     }
 
     fn zero_range(&self, offset_bytes: u64, len_bytes: u64) -> io::Result<()> {
-        self.change_unless(
-            Fault::Write,
-            Change::Zero {
-                range: offset_bytes..offset_bytes + len_bytes,
-            },
-        )
+        let range = offset_bytes..offset_bytes + len_bytes;
+        let edges = [range.start, range.end];
+        self.change_unless(Fault::Write, Change::Zero { range })?;
+        for edge in edges {
+            self.go_through_cache(edge..edge);
+        }
+        Ok(())
     }
 
     fn write_unaligned(&self, offset_bytes: u64, bytes: &[u8]) -> io::Result<()> {
@@ -253,6 +275,7 @@ impl Medium for Handle {
         while written < bytes.len() {
             written += self.write(offset_bytes + written as u64, &bytes[written..])?;
         }
+        self.go_through_cache(offset_bytes..offset_bytes + written as u64);
         Ok(())
     }
 }

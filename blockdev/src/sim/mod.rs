@@ -22,8 +22,10 @@
 mod file;
 mod handle;
 mod image;
+mod overlap;
 
 use std::collections::BTreeMap;
+use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::{fmt, io};
@@ -32,6 +34,7 @@ use fastrand::Rng;
 use parking_lot::Mutex;
 
 use self::file::File;
+use self::overlap::WritesInFlight;
 
 /// The unit in which writes tear and space is counted, and the alignment of direct I/O.
 pub const SECTOR_BYTES: usize = 512;
@@ -67,6 +70,7 @@ struct State {
     files: BTreeMap<PathBuf, File>,
     /// Each under the number of its one handle.
     temporary_files: BTreeMap<u64, File>,
+    writes_in_flight: WritesInFlight,
     fault_rates: BTreeMap<Fault, f64>,
     fault_counts: BTreeMap<Fault, u64>,
     capacity_bytes: Option<u64>,
@@ -87,6 +91,7 @@ impl Disk {
             random: Rng::with_seed(seed),
             files: BTreeMap::new(),
             temporary_files: BTreeMap::new(),
+            writes_in_flight: WritesInFlight::default(),
             fault_rates: BTreeMap::new(),
             fault_counts: BTreeMap::new(),
             capacity_bytes: None,
@@ -135,6 +140,10 @@ impl Disk {
 
     /// Calls `observer` with the path, offset and bytes of each write as it reaches the disk, before
     /// its completion and under no lock. A write that is cut short arrives in parts.
+    ///
+    /// If it panics, that write fails, every pending request completes, and then the panic goes on
+    /// from the call that made or reaped the write. On a thread that is already panicking, the write
+    /// only fails.
     pub fn observe_writes(&self, observer: impl Fn(&Path, u64, &[u8]) + Send + Sync + 'static) {
         // The old observer may own a device, whose drop takes the lock.
         let _old = self.0.lock().observer.replace(Arc::new(observer));
@@ -213,6 +222,21 @@ impl Disk {
         Ok(())
     }
 
+    /// Notes that a direct write to the file with this identity is in flight, and gives its ticket.
+    pub(crate) fn begin_write(&self, identity: u64, range: Range<u64>) -> u64 {
+        self.0.lock().writes_in_flight.begin(identity, range)
+    }
+
+    pub(crate) fn end_write(&self, ticket: u64) {
+        let state = &mut *self.0.lock();
+        let mut files = (state.files.values_mut()).chain(state.temporary_files.values_mut());
+        if let Some(write) = state.writes_in_flight.end(ticket)
+            && let Some(file) = files.find(|file| file.identity == write.identity)
+        {
+            write.undo(file);
+        }
+    }
+
     /// Which of `count` pending requests goes next.
     pub(crate) fn choose_pending(&self, count: usize) -> usize {
         let mut state = self.0.lock();
@@ -271,6 +295,7 @@ impl State {
         self.power_cuts += 1;
         self.cut_at_operation = None;
         self.temporary_files.clear();
+        self.writes_in_flight.clear();
         self.files.retain(|_, file| file.has_durable_entry);
         self.files
             .values_mut()

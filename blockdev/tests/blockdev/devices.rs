@@ -3,13 +3,9 @@
 use std::io::ErrorKind;
 use std::path::Path;
 
-use blockdev::{DirectIo, Engine, OpenOptions, sim::Disk};
+use blockdev::{DirectIo, Engine, OpenOptions};
 
 use crate::support::*;
-
-fn all_engines() -> impl Iterator<Item = Engine> {
-    real_engines().chain([Engine::simulated(Disk::new(0))])
-}
 
 #[test]
 fn a_writer_excludes_everyone_and_readers_exclude_writers() {

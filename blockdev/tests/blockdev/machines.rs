@@ -1,51 +1,14 @@
 //! Restricted and unusual machines. Filters, limits and mounts are put on a child process.
 
-use std::io::{self, ErrorKind};
-use std::process::Command;
+use std::io::ErrorKind;
+use std::os::unix::fs::MetadataExt;
 
 use blockdev::{DirectIo, Engine, EngineKind, OpenOptions};
 use libc::{SYS_io_uring_enter, SYS_io_uring_register, SYS_io_uring_setup};
 
-use crate::sandbox::{LoopDevice, drop_root, forbid, in_child, limit, run, skip};
+use crate::mounts::{Disk, Mount};
+use crate::sandbox::{LoopDevice, drop_root, forbid, in_child, limit, skip};
 use crate::support::*;
-
-/// A file system on a new directory, seen only by this thread and its children.
-struct Mount(tempfile::TempDir);
-
-impl Mount {
-    fn new(kind: &str, options: &str) -> Option<Self> {
-        let none = std::ptr::null();
-        // SAFETY: the only pointer that is followed is a C string.
-        let is_private = unsafe {
-            libc::unshare(libc::CLONE_NEWNS) == 0
-                && libc::mount(
-                    none,
-                    c"/".as_ptr(),
-                    none,
-                    libc::MS_REC | libc::MS_PRIVATE,
-                    none.cast(),
-                ) == 0
-        };
-        if !is_private {
-            skip(format_args!(
-                "no private mounts: {}",
-                io::Error::last_os_error()
-            ));
-            return None;
-        }
-        let directory = tempfile::tempdir().unwrap();
-        run(Command::new("mount")
-            .args(["-t", kind, "-o", options, kind])
-            .arg(directory.path()))?;
-        Some(Self(directory))
-    }
-}
-
-impl Drop for Mount {
-    fn drop(&mut self) {
-        run(Command::new("umount").arg("--lazy").arg(self.0.path()));
-    }
-}
 
 fn assert_falls_back_when_forbidden(call: libc::c_long) {
     in_child(|| {
@@ -117,6 +80,51 @@ fn requests_complete_when_no_thread_can_start() {
             let _watch = engine.watch();
             engine.submit(engine.queue(), &mut requests);
             assert_eq!(count_right(outcomes), 8);
+        }
+    });
+}
+
+#[test]
+fn writes_complete_when_the_kernel_can_start_no_worker() {
+    in_child(|| {
+        let scratches = [(); 2].map(|()| Scratch::new(0));
+        let opened: Vec<_> = (real_engines().zip(&scratches))
+            .map(|(engine, scratch)| (scratch.open(&engine), engine))
+            .collect();
+        // The user that we become could not remove them.
+        drop(scratches);
+        assert!(limit(libc::RLIMIT_NPROC as _, 1));
+        drop_root();
+        if std::thread::Builder::new().spawn(|| {}).is_ok() {
+            return skip("RLIMIT_NPROC does not bind this user");
+        }
+        for (device, engine) in &opened {
+            // A write that extends a file needs a worker.
+            for offset in (0..100).map(|block| block * BLOCK) {
+                write(engine, device, offset, &pattern(offset, BLOCK)).unwrap();
+            }
+            assert!(read(engine, device, 0, 100 * BLOCK).unwrap() == pattern(0, 100 * BLOCK));
+        }
+    });
+}
+
+#[test]
+fn zeroing_a_device_frees_its_space_and_spares_the_bytes_around() {
+    in_child(|| {
+        for direct in [DirectIo::Require, DirectIo::Off] {
+            let Some(disk) = Disk::new() else { return };
+            let engine = Engine::new(None).unwrap();
+            let options = OpenOptions::new().direct(direct);
+            let device = engine.open(disk.path(), &options).unwrap();
+            let mut model = pattern(0, 64 * BLOCK);
+            write(&engine, &device, 0, &model).unwrap();
+            device.sync().unwrap();
+            device.zero_range(100, 62 * BLOCK as u64).unwrap();
+            model[100..][..62 * BLOCK].fill(0);
+            device.sync().unwrap();
+            assert!(read(&engine, &device, 0, model.len()).unwrap() == model);
+            let used_bytes = disk.backing().metadata().unwrap().blocks() * 512;
+            assert_eq!(used_bytes, 3 * BLOCK as u64);
         }
     });
 }
@@ -230,7 +238,7 @@ fn a_file_system_without_direct_io_is_used_through_the_cache() {
         let Some(mount) = Mount::new("ramfs", "mode=700") else {
             return;
         };
-        let path = mount.0.path().join("data");
+        let path = mount.path().join("data");
         for engine in real_engines() {
             let error = engine
                 .open(&path, &creating().direct(DirectIo::Require))
@@ -311,7 +319,7 @@ fn a_real_sync_failure_poisons_the_device() {
         let Some(mount) = Mount::new("tmpfs", "size=16k") else {
             return;
         };
-        let backing = mount.0.path().join("backing");
+        let backing = mount.path().join("backing");
         std::fs::File::create(&backing)
             .unwrap()
             .set_len(1 << 20)

@@ -1,9 +1,13 @@
 //! Tests of the public API, on every engine.
 
+mod cache;
 mod concurrency;
 mod devices;
+mod locks;
 mod machines;
+mod mounts;
 mod sandbox;
 mod simulated;
 mod support;
+mod temporary;
 mod transfers;

@@ -45,20 +45,36 @@ pub fn in_child(body: impl FnOnce()) {
 
 /// Makes a system call fail with EPERM, on this thread and those that it starts.
 pub fn forbid(call: libc::c_long) {
+    fail_with(call, libc::EPERM);
+}
+
+/// Like [`forbid`], with another error.
+pub fn fail_with(call: libc::c_long, error: libc::c_int) {
+    filter(call, error, 0, 0);
+}
+
+/// Like [`forbid`], but only where the argument with this index has all of `flags`.
+pub fn forbid_with_flags(call: libc::c_long, argument: u32, flags: u32) {
+    filter(call, libc::EPERM, argument, flags);
+}
+
+fn filter(call: libc::c_long, error: libc::c_int, argument: u32, flags: u32) {
     let step = |code: u32, jf, k| libc::sock_filter {
         code: code as u16,
         jt: 0,
         jf,
         k,
     };
+    let load = |offset| step(libc::BPF_LD | libc::BPF_W | libc::BPF_ABS, 0, offset);
+    let arguments = std::mem::offset_of!(libc::seccomp_data, args) as u32;
+    let low_half = if cfg!(target_endian = "big") { 4 } else { 0 };
     let mut steps = [
-        step(libc::BPF_LD | libc::BPF_W | libc::BPF_ABS, 0, 0),
-        step(libc::BPF_JMP | libc::BPF_JEQ, 1, call as u32),
-        step(
-            libc::BPF_RET,
-            0,
-            libc::SECCOMP_RET_ERRNO | libc::EPERM as u32,
-        ),
+        load(0),
+        step(libc::BPF_JMP | libc::BPF_JEQ, 4, call as u32),
+        load(arguments + 8 * argument + low_half),
+        step(libc::BPF_ALU | libc::BPF_AND, 0, flags),
+        step(libc::BPF_JMP | libc::BPF_JEQ, 1, flags),
+        step(libc::BPF_RET, 0, libc::SECCOMP_RET_ERRNO | error as u32),
         step(libc::BPF_RET, 0, libc::SECCOMP_RET_ALLOW),
     ];
     let program = libc::sock_fprog {

@@ -2,11 +2,12 @@
 
 use std::collections::BTreeSet;
 use std::io::ErrorKind;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::{Arc, mpsc};
 
 use blockdev::Direction::{Read, Write};
 use blockdev::sim::{Disk, Fault, SECTOR_BYTES};
-use blockdev::{Device, Engine};
+use blockdev::{Device, Engine, Request};
 
 use crate::support::*;
 
@@ -281,4 +282,86 @@ fn no_lock_is_held_around_a_completion_a_condition_or_the_observer() {
     assert!(engine.submit_and_wait(engine.queue(), &mut vec![write], &reenter));
     assert_eq!(disk.durable_image(PATH).unwrap(), [1; BLOCK]);
     disk.observe_writes(|_, _, _| {});
+}
+
+#[test]
+fn opening_stores_what_the_last_holder_left_unsynced() {
+    let (disk, engine, device) = disk_holding(0, &[1; BLOCK]);
+    write(&engine, &device, 0, &[2; 2 * BLOCK]).unwrap();
+    device.close();
+    assert_eq!(disk.durable_image(PATH).unwrap(), [1; BLOCK]);
+    open(&engine);
+    assert_eq!(disk.durable_image(PATH).unwrap(), [2; 2 * BLOCK]);
+}
+
+#[test]
+fn a_change_to_part_of_a_block_undoes_a_direct_write_in_flight_to_it() {
+    const LEN: u64 = (BLOCK + 2 * SECTOR_BYTES) as u64;
+    let changes: [fn(&Device) -> std::io::Result<()>; 4] = [
+        |device| device.set_size_bytes(4 * LEN),
+        |device| device.set_size_bytes(LEN - 1),
+        |device| device.zero_range(LEN - 2, 1),
+        |device| device.write_unaligned(LEN, b"tail"),
+    ];
+    for change in changes {
+        for (offset, survives) in [(0, true), (BLOCK, false)] {
+            let (disk, engine, device) = disk_holding(0, &[1; LEN as usize]);
+            let twos = Buffer::holding(&[2; SECTOR_BYTES]);
+            let write = request(&device, Write, offset, twos, |result, _| {
+                result.unwrap();
+            });
+            engine.submit(engine.queue(), &mut vec![write]);
+            change(&device).unwrap();
+            engine.wait(engine.queue(), &|| false);
+            assert_eq!(disk.live_image(PATH).unwrap()[offset] == 2, survives);
+        }
+    }
+}
+
+#[test]
+fn the_observers_panic_reaches_the_caller_after_every_completion() {
+    /// Writes as it is unwound, like a file that is flushed on drop.
+    struct WritesOnDrop<'a>(&'a Engine, &'a Device);
+    impl Drop for WritesOnDrop<'_> {
+        fn drop(&mut self) {
+            write(self.0, self.1, 0, &[3; BLOCK]).unwrap_err();
+            self.1.write_unaligned(0, b"tail").unwrap_err();
+        }
+    }
+    let ways: [fn(&Engine, &mut Vec<Request>); 5] = [
+        |engine, all| assert!(engine.submit_and_wait(engine.queue(), all, &|| false)),
+        |engine, all| {
+            engine.submit(engine.queue(), all);
+            engine.poll(engine.queue());
+        },
+        |engine, all| {
+            engine.submit(engine.queue(), all);
+            drop(engine.watch());
+        },
+        |engine, all| {
+            engine.submit(engine.queue(), all);
+            engine.shutdown();
+        },
+        |engine, all| {
+            let first = all.remove(0);
+            engine.submit(engine.queue(), all);
+            first.run_blocking();
+        },
+    ];
+    for way in ways {
+        let (disk, engine, device) = disk_holding(0, &[]);
+        disk.observe_writes(|_, _, _| panic!("on purpose"));
+        let (sender, outcomes) = mpsc::channel();
+        let write = |block| {
+            let (sender, buffer) = (sender.clone(), Buffer::zeroed(BLOCK));
+            let done = move |result: std::io::Result<_>, _| sender.send(result.is_err()).unwrap();
+            request(&device, Write, block * BLOCK, buffer, done)
+        };
+        let panic = catch_unwind(AssertUnwindSafe(|| {
+            let _file = WritesOnDrop(&engine, &device);
+            way(&engine, &mut (0..4).map(write).collect());
+        }));
+        assert_eq!(panic.unwrap_err().downcast_ref(), Some(&"on purpose"));
+        assert_eq!(outcomes.try_iter().collect::<Vec<_>>(), [true; 4]);
+    }
 }

@@ -5,6 +5,7 @@ use std::ops::{Deref, DerefMut};
 use std::path::PathBuf;
 use std::sync::mpsc;
 
+use blockdev::sim::Disk;
 use blockdev::{Device, Direction, Engine, EngineKind, OpenOptions, Request, Segment};
 use tempfile::TempDir;
 
@@ -22,6 +23,10 @@ pub fn real_engines() -> impl Iterator<Item = Engine> {
     uring()
         .into_iter()
         .chain([Engine::new(Some(EngineKind::Threads)).unwrap()])
+}
+
+pub fn all_engines() -> impl Iterator<Item = Engine> {
+    real_engines().chain([Engine::simulated(Disk::new(0))])
 }
 
 pub fn creating() -> OpenOptions {

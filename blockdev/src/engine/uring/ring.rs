@@ -9,7 +9,7 @@ use std::collections::VecDeque;
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use io_uring::squeue::Entry;
 use io_uring::{EnterFlags, IoUring, opcode};
@@ -18,10 +18,10 @@ use parking_lot::{Mutex, MutexGuard};
 use super::buffers::BufferTable;
 use super::entry::{self, Opcodes};
 use super::files::FileTable;
-use crate::Request;
 use crate::device::OsFile;
 use crate::engine::reject_after_shutdown;
 use crate::request::Progress;
+use crate::{Direction, Request};
 
 /// Room for any usual batch in one system call. Twice as many can be in the kernel at once.
 const SUBMISSION_ENTRIES: u32 = 256;
@@ -31,6 +31,9 @@ const FEW_SUBMISSION_ENTRIES: u32 = 32;
 const MOST_GATHERED: usize = 4;
 /// The pause before asking again when the kernel is out of memory or will not let us sleep.
 const RETRY_PAUSE: Duration = Duration::from_micros(200);
+/// How long to do without the kernel's workers once it could not start one. It takes tens of
+/// milliseconds to give up on a worker, so trying again costs a few percent.
+const TIME_WITHOUT_WORKERS: Duration = Duration::from_secs(2);
 
 /// Sets up a ring, and checks that it may be entered.
 ///
@@ -82,14 +85,34 @@ struct Submission {
     /// The user data of the latest entries, covering at least those that the kernel has not read.
     latest: VecDeque<u64>,
     buffers: BufferTable,
+    /// When the kernel last failed to start a worker, if that was lately.
+    lacked_worker_at: Option<Instant>,
     shut_down: bool,
 }
 
 /// What an entry's user data points to.
 struct Flight {
     request: Request,
-    /// The result of a request that needed no I/O, whose entry is a no-op.
-    settled: Option<io::Result<usize>>,
+    route: Route,
+}
+
+/// Who does a request's work. Unless the kernel does, the entry is a no-op.
+enum Route {
+    Kernel,
+    /// With blocking calls.
+    Reaper,
+    /// It needs no I/O, and has this result.
+    Settled(io::Result<usize>),
+}
+
+impl Submission {
+    /// Whether `request` is likely to need a worker that the kernel cannot start. Most reads need none.
+    fn lacks_worker_for(&mut self, request: &Request) -> bool {
+        self.lacked_worker_at
+            .take_if(|at| at.elapsed() > TIME_WITHOUT_WORKERS);
+        self.lacked_worker_at.is_some()
+            && (request.direction() == Direction::Write || request.has_stalled())
+    }
 }
 
 impl Flight {
@@ -209,18 +232,24 @@ impl Ring {
 
     /// Completes the requests that have finished, and resubmits the ones that were cut short.
     pub(super) fn reap(&self, reaper: &mut Reaper) {
-        let mut reaped = 0;
+        let (mut reaped, mut lacks_workers) = (0, false);
         // SAFETY: only the holder of the reaper borrows the completion queue.
         for completion in unsafe { self.kernel.completion_shared() } {
             reaped += 1;
             // SAFETY: each entry gets exactly one completion.
-            let Flight {
-                mut request,
-                settled,
-            } = unsafe { Flight::reclaim(completion.user_data()) };
+            let Flight { mut request, route } = unsafe { Flight::reclaim(completion.user_data()) };
             let status = completion.result();
             let result = usize::try_from(status).map_err(|_| io::Error::from_raw_os_error(-status));
-            match settled.map_or_else(|| request.record(result), Progress::Finished) {
+            let progress = match route {
+                Route::Kernel => {
+                    // A thread that exits cancels a request once. A lack of workers does so every time.
+                    lacks_workers |= status == -libc::ECANCELED && request.has_stalled();
+                    request.record(result)
+                }
+                Route::Reaper => Progress::Finished(request.transfer_blocking()),
+                Route::Settled(result) => Progress::Finished(result),
+            };
+            match progress {
                 Progress::Finished(result) => self.complete(request, result),
                 Progress::Unfinished => reaper.unfinished.push(request),
             }
@@ -228,6 +257,9 @@ impl Ring {
         if reaped > 0 {
             let mut submission = self.submission.lock();
             submission.outstanding -= reaped;
+            if lacks_workers {
+                submission.lacked_worker_at = Some(Instant::now());
+            }
             for request in reaper.unfinished.drain(..) {
                 submission.backlog.push_front(request);
             }
@@ -273,11 +305,16 @@ impl Ring {
             let Some(mut request) = submission.backlog.pop_front() else {
                 return;
             };
-            let (entry, settled) = match self.next_entry(&mut request, &submission.buffers) {
-                Ok(entry) => (entry, None),
-                Err(result) => (opcode::Nop::new().build(), Some(result)),
+            let no_op = opcode::Nop::new().build();
+            let (entry, route) = if submission.lacks_worker_for(&request) {
+                (no_op, Route::Reaper)
+            } else {
+                match self.next_entry(&mut request, &submission.buffers) {
+                    Ok(entry) => (entry, Route::Kernel),
+                    Err(result) => (no_op, Route::Settled(result)),
+                }
             };
-            let user_data = Box::into_raw(Box::new(Flight { request, settled })) as u64;
+            let user_data = Box::into_raw(Box::new(Flight { request, route })) as u64;
             // SAFETY: the lock makes this the only borrow of the submission queue. The flight keeps the
             // entry's file, segment list and memory valid until it is reclaimed.
             unsafe {
