@@ -1,5 +1,6 @@
 //! The system calls that the standard library lacks.
 
+use std::ffi::CStr;
 use std::fs::File;
 use std::io;
 use std::mem::MaybeUninit;
@@ -138,13 +139,36 @@ pub(crate) fn set_direct(file: &File, direct: bool) -> io::Result<()> {
     check(unsafe { libc::fcntl(file.as_raw_fd(), libc::F_SETFL, flags) }).map(drop)
 }
 
-/// Whether `file` is on the kind of file system that has this magic number.
-pub(crate) fn is_on(file: &File, magic: u32) -> bool {
+/// The file systems that need care of their own.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum FileSystem {
+    Ext4,
+    Xfs,
+    Overlay,
+    Other,
+}
+
+pub(crate) fn file_system(file: &File) -> FileSystem {
     // SAFETY: the struct holds only integers.
     let mut status: libc::statfs = unsafe { std::mem::zeroed() };
     // SAFETY: `status` has room for the answer, and is left alone on failure.
     unsafe { libc::fstatfs(file.as_raw_fd(), &raw mut status) };
-    status.f_type as u32 == magic
+    match status.f_type as u32 {
+        0xef53 => FileSystem::Ext4,
+        0x5846_5342 => FileSystem::Xfs,
+        0x794c_7630 => FileSystem::Overlay,
+        _ => FileSystem::Other,
+    }
+}
+
+pub(crate) fn remove_attribute(file: &File, name: &CStr) -> io::Result<()> {
+    // SAFETY: the name is a C string.
+    check(unsafe { libc::fremovexattr(file.as_raw_fd(), name.as_ptr()) }).map(drop)
+}
+
+pub(crate) fn remove_attribute_at(path: &CStr, name: &CStr) -> io::Result<()> {
+    // SAFETY: both are C strings.
+    check(unsafe { libc::removexattr(path.as_ptr(), name.as_ptr()) }).map(drop)
 }
 
 /// What `statx` says direct I/O must be aligned to. Zero means that the file cannot do it.

@@ -9,10 +9,7 @@ use std::os::unix::fs::FileExt;
 
 use parking_lot::Mutex;
 
-use crate::sys;
-
-const XFS: u32 = u32::from_be_bytes(*b"XFSB");
-const OVERLAYFS: u32 = 0x794c_7630;
+use crate::sys::{self, FileSystem};
 
 /// Stores what was left unsynced, and forgets what could not be stored. Nothing may be in flight.
 ///
@@ -21,7 +18,8 @@ const OVERLAYFS: u32 = 0x794c_7630;
 pub(super) fn agree_with_disk(file: &File, can_resize: bool) {
     let failed = sync_and_evict(file);
     // When growth fails half way, XFS goes on showing a length that it will never store.
-    if can_resize && (failed || sys::is_on(file, XFS)) && restate_size(file).is_ok() {
+    let doubts_size = failed || sys::file_system(file) == FileSystem::Xfs;
+    if can_resize && doubts_size && restate_size(file).is_ok() {
         sync_and_evict(file);
     }
 }
@@ -59,7 +57,7 @@ impl Detour {
         // A read that meets `write` takes the detour too, and should bring in no more than it needs.
         sys::forgo_read_ahead(file);
         Self {
-            needs_full_sync: !is_temporary && sys::is_on(file, OVERLAYFS),
+            needs_full_sync: !is_temporary && sys::file_system(file) == FileSystem::Overlay,
             unreported: Mutex::new(None),
         }
     }

@@ -12,6 +12,7 @@ use parking_lot::Mutex;
 
 use super::cache::{self, Detour};
 use super::holder::Mark;
+use super::journal::Journal;
 use super::{Device, Medium, OpenOptions, Properties, lock, open, probe};
 use crate::engine::FileSlot;
 use crate::request::{Attempt, Direction};
@@ -30,6 +31,7 @@ pub(crate) struct OsFile {
     mark: Mutex<Option<Mark>>,
     /// `None` where all transfers go through the cache.
     detour: Option<Detour>,
+    journal: Option<Journal>,
     /// The kernel changes any smaller part of the file through its cache.
     cache_block_bytes: u64,
     /// The size last set, unless a write may have passed it. It spares growth a system call.
@@ -55,6 +57,7 @@ impl OsFile {
             file,
             mark: Mutex::new(mark),
             detour: None,
+            journal: None,
             cache_block_bytes: sys::memory_page_bytes(),
             known_size_bytes: AtomicU64::new(UNKNOWN_SIZE),
             has_failed: AtomicBool::new(false),
@@ -84,8 +87,10 @@ impl OsFile {
         self.cache_block_bytes = self.cache_block_bytes.max(metadata.blksize());
         *self.known_size_bytes.get_mut() = size_bytes;
         if !self.properties.is_block_device && !options.temporary {
-            *self.unsynced_directory.get_mut() =
-                fs::canonicalize(path)?.parent().map(Path::to_owned);
+            let mut directory = fs::canonicalize(path)?;
+            directory.pop();
+            self.journal = Journal::of(&self.file, &directory);
+            *self.unsynced_directory.get_mut() = Some(directory);
         }
         if size_bytes > 0 {
             self.agree_with_disk();
@@ -228,7 +233,9 @@ impl Medium for OsFile {
         let detoured = self.detour.as_ref().map_or(Ok(()), Detour::report_failure);
         self.noting_failure(synced.and(detoured))?;
         let directory = self.unsynced_directory.lock().take();
-        directory.map_or(Ok(()), |directory| self.sync_directory(&directory))
+        directory.map_or(Ok(()), |directory| self.sync_directory(&directory))?;
+        let journal = self.journal.as_ref();
+        journal.map_or(Ok(()), |journal| journal.check(&self.file))
     }
 
     fn zero_range(&self, offset_bytes: u64, len_bytes: u64) -> io::Result<()> {

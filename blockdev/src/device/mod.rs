@@ -3,6 +3,7 @@
 mod cache;
 mod file;
 mod holder;
+mod journal;
 mod lock;
 mod open;
 mod options;

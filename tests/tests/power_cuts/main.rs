@@ -1,5 +1,6 @@
 //! The pool on ext4 and XFS, over a disk that is slow, fails and loses power. These need root.
 
+mod aborted_journal;
 mod rig;
 
 use bufpool_tests::machine::{FileSystem, Machine};
