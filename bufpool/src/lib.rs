@@ -32,43 +32,31 @@
 //! | `redb` | `RedbBackend`, which runs redb on a pool |
 //! | `sim` | `sim`, a seeded in-memory disk that fails on demand |
 
-mod arena;
-mod builder;
-mod checksum;
+mod api;
+mod cache;
 mod error;
 mod event;
-mod file;
-mod frame;
-mod guard;
-mod homes;
 mod ids;
 mod lane;
-mod miss;
-mod optimistic;
+mod memory;
 pub mod policy;
-mod pool;
-#[cfg(feature = "redb")]
-mod redb;
-mod resize;
-mod shared;
 mod stats;
-mod stream;
+mod store;
 mod sync;
-mod table;
 mod waking;
 mod writeback;
 
+pub use api::builder::PoolBuilder;
+pub use api::file::{File, FileOptions, WarmStart};
+pub use api::guard::{ReadGuard, Upgrade, WriteGuard};
+pub use api::optimistic::PageView;
+pub use api::pool::Pool;
+pub use api::stream::PageStream;
 #[cfg(feature = "sim")]
 pub use blockdev::sim;
 pub use blockdev::{DirectIo, EngineKind};
-pub use builder::PoolBuilder;
 pub use error::{Error, ErrorKind, Result};
-pub use file::{File, FileOptions, WarmStart};
-pub use guard::{ReadGuard, Upgrade, WriteGuard};
-pub use optimistic::PageView;
-pub use pool::Pool;
 pub use stats::Stats;
-pub use stream::PageStream;
 
 #[cfg(feature = "redb")]
-pub use self::redb::RedbBackend;
+pub use api::redb::RedbBackend;

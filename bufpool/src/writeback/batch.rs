@@ -3,16 +3,16 @@
 use std::io;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
-use super::staging::Buffer;
-use crate::checksum;
+use crate::api::file::OpenFile;
 use crate::error::{ErrorKind, Result};
-use crate::file::OpenFile;
-use crate::frame::State;
-use crate::frame::state::{COPYING, DIRTY, EXCLUSIVE, WRITING};
 use crate::ids::{FrameId, Resident};
+use crate::memory::frames::State;
+use crate::memory::state::{COPYING, DIRTY, EXCLUSIVE, WRITING};
+use crate::store::checksum;
 use crate::sync::Ordering::Relaxed;
+use crate::writeback::staging::Buffer;
 
-pub(super) struct WriteBatch<'a> {
+pub(crate) struct WriteBatch<'a> {
     file: &'a OpenFile,
     buffer: Buffer<'a>,
     /// In the order of their copies in the buffer.
@@ -223,7 +223,7 @@ fn write_in_place(
     outcome
 }
 
-impl crate::shared::Shared {
+impl crate::cache::wait::Shared {
     /// Takes a frame out of the dirty set if it is clean. Skipping this is harmless.
     fn leave_dirty_set(&self, frame: FrameId) {
         let state = self.frames[frame].state();

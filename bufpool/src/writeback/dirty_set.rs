@@ -1,8 +1,8 @@
 //! Which frames may be dirty, so that a flush need not look at them all.
 
-use crate::arena::try_table;
 use crate::error::Result;
 use crate::ids::FrameId;
+use crate::memory::arena::try_table;
 use crate::sync::{AtomicU32, AtomicU64, Ordering::SeqCst};
 
 /// 4,096 frames to a count: a terabyte pool is skimmed in 65,536 loads.

@@ -1,13 +1,13 @@
 //! Writing a set of pages, and making a file durable.
 
-use super::batch::WriteBatch;
+use crate::api::file::OpenFile;
+use crate::cache::wait::{Obstacle, Shared};
 use crate::error::{Error, Result};
-use crate::file::OpenFile;
-use crate::frame::state::{DIRTY, EXCLUSIVE, WRITING};
-use crate::frame::{Contender, State};
 use crate::ids::{FrameId, Resident};
-use crate::shared::{Obstacle, Shared};
+use crate::memory::frames::{Contender, State};
+use crate::memory::state::{DIRTY, EXCLUSIVE, WRITING};
 use crate::sync::Mutex;
+use crate::writeback::batch::WriteBatch;
 
 /// What to do about a dirty page that a writer holds.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -54,7 +54,7 @@ impl SyncLedger {
         entries.oldest_unsynced = older(entries.oldest_unsynced, oldest_lsn);
     }
 
-    pub(super) fn note_failure(&self, error: &Error) {
+    pub(crate) fn note_failure(&self, error: &Error) {
         self.entries
             .lock()
             .unreported

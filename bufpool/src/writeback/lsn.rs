@@ -5,12 +5,12 @@
 
 use std::sync::OnceLock;
 
-use super::SyncLedger;
-use crate::arena::try_table;
 use crate::error::Result;
-use crate::frame::Frames;
 use crate::ids::FrameId;
+use crate::memory::arena::try_table;
+use crate::memory::frames::Frames;
 use crate::sync::{AtomicU64, Ordering::*};
+use crate::writeback::SyncLedger;
 
 const NONE: u64 = u64::MAX;
 

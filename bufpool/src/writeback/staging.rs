@@ -8,14 +8,14 @@ use std::ptr::NonNull;
 
 use blockdev::Segment;
 
-use crate::arena::Arena;
 use crate::error::Result;
 use crate::event::Event;
+use crate::memory::arena::Arena;
 use crate::sync::Mutex;
 
 const MOST_BYTES_PER_BATCH: usize = 1 << 20;
 /// As deep as a device's queue is useful.
-pub(super) const MOST_PAGES_PER_BATCH: usize = 256;
+pub(crate) const MOST_PAGES_PER_BATCH: usize = 256;
 /// One for the background writer and one for a flush, and more as the pool grows.
 const BUFFERS: std::ops::RangeInclusive<usize> = 2..=32;
 /// Keeps the extra buffers under a thousandth of the pool.
@@ -29,7 +29,7 @@ pub(crate) struct Staging {
     returned: Event,
 }
 
-pub(super) struct Buffer<'a> {
+pub(crate) struct Buffer<'a> {
     staging: &'a Staging,
     index: usize,
 }
@@ -59,7 +59,7 @@ impl Staging {
     }
 
     /// Waits for a buffer. Its holder never waits for a latch, so this cannot deadlock.
-    pub(super) fn take(&self) -> Buffer<'_> {
+    pub(crate) fn take(&self) -> Buffer<'_> {
         Buffer {
             staging: self,
             index: self.returned.wait_for(|| self.idle.lock().pop()),

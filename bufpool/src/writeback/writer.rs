@@ -2,9 +2,9 @@
 
 use std::sync::Arc;
 
+use crate::cache::wait::Shared;
 use crate::error::{Error, Result};
 use crate::event::Event;
-use crate::shared::Shared;
 use crate::sync::{AtomicBool, Mutex, Ordering::SeqCst, thread};
 
 #[derive(Default)]
@@ -15,7 +15,7 @@ pub(crate) struct Writer {
 }
 
 impl Writer {
-    pub(super) fn nudge(&self) {
+    pub(crate) fn nudge(&self) {
         self.work.notify();
     }
 

@@ -1,0 +1,103 @@
+//! How a file is opened.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::{fmt, io};
+
+use blockdev::DirectIo;
+
+pub(crate) type WriteAheadHook = Arc<dyn Fn(u64) -> io::Result<()> + Send + Sync>;
+
+/// Settings for [`Pool::open`](crate::Pool::open).
+///
+/// A data file has no header, so it must be opened with the same page size, checksum and
+/// double-write settings every time.
+#[derive(Clone, Default)]
+#[must_use]
+pub struct FileOptions {
+    pub(crate) create: bool,
+    pub(crate) read_only: bool,
+    pub(crate) direct: DirectIo,
+    pub(crate) checksums: bool,
+    pub(crate) double_write: bool,
+    pub(crate) double_write_path: Option<PathBuf>,
+    pub(crate) write_ahead: Option<WriteAheadHook>,
+}
+
+impl FileOptions {
+    /// Opens an existing file for reading and writing, with `O_DIRECT` where that works.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Creates the file if it is missing.
+    pub fn create(self, create: bool) -> Self {
+        Self { create, ..self }
+    }
+
+    /// Never changes the file. Other read-only openers may have it too.
+    pub fn read_only(self, read_only: bool) -> Self {
+        Self { read_only, ..self }
+    }
+
+    /// Whether to require, prefer or do without `O_DIRECT`.
+    pub fn direct(self, direct: DirectIo) -> Self {
+        Self { direct, ..self }
+    }
+
+    /// Keeps a checksum of each page's bytes and number in its last 8 bytes, which guards then
+    /// leave out. A page that does not match fails with [`Corrupt`](crate::ErrorKind::Corrupt).
+    /// A page of all zeros counts as never written.
+    pub fn checksums(self, checksums: bool) -> Self {
+        Self { checksums, ..self }
+    }
+
+    /// Writes pages to a side file before it writes them in place, and at open repairs those that
+    /// a power cut tore. Needs [`checksums`](Self::checksums), which tell what is torn.
+    pub fn double_write(self, double_write: bool) -> Self {
+        Self {
+            double_write,
+            ..self
+        }
+    }
+
+    /// Turns double-write on, with the side file here. By default its name is the data file's with
+    /// `.dw` added, which a block device cannot use.
+    pub fn double_write_path(self, path: impl Into<PathBuf>) -> Self {
+        Self {
+            double_write: true,
+            double_write_path: Some(path.into()),
+            ..self
+        }
+    }
+
+    /// Enforces the write-ahead rule. Before the pool writes pages that were given a
+    /// [log sequence number](crate::WriteGuard::set_lsn), it calls `make_durable` with the highest,
+    /// and goes on only if that returns `Ok` to say that the log is durable up to there.
+    ///
+    /// The hook runs on any thread that needs a page written, including one inside a `read`. So it
+    /// must not use this pool, nor wait for a lock that a thread holds while it calls the pool
+    /// (`set_lsn` aside).
+    pub fn write_ahead(
+        self,
+        make_durable: impl Fn(u64) -> io::Result<()> + Send + Sync + 'static,
+    ) -> Self {
+        Self {
+            write_ahead: Some(Arc::new(make_durable)),
+            ..self
+        }
+    }
+}
+
+impl fmt::Debug for FileOptions {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("FileOptions")
+            .field("create", &self.create)
+            .field("read_only", &self.read_only)
+            .field("direct", &self.direct)
+            .field("checksums", &self.checksums)
+            .field("double_write", &self.double_write)
+            .field("write_ahead", &self.write_ahead.is_some())
+            .finish_non_exhaustive()
+    }
+}

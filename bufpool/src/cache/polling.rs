@@ -1,0 +1,153 @@
+//! How to wait for a read: by polling, asleep on a queue, or in a blocking call.
+//!
+//! Putting a core to sleep and waking it costs a third as much as a read from a fast disk, and
+//! leaves its caches cold. Polling is a waste on a slow disk, or when threads outnumber cores.
+
+use std::sync::atomic::{AtomicU32, AtomicUsize, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+
+use blockdev::{EngineKind, Request};
+use crossbeam_utils::CachePadded;
+
+use crate::cache::wait::Shared;
+use crate::ids::FrameId;
+use crate::lane::Lane;
+use crate::memory::frames::State;
+use crate::stats::Counter;
+
+/// Polling stops when this many more polls have run out of time than have succeeded.
+const MOST_STRIKES: u32 = 8;
+/// While it is stopped, one wait in this many tries again.
+const WAITS_PER_RETRY: u32 = 64;
+/// Only a thread that sleeps is moved to the core that takes the disk's interrupts, and on a disk
+/// with one queue, reads from any other can take half as long again. This is too seldom for a p99.
+const WAITS_PER_NAP: u64 = 128;
+
+pub(crate) struct Polling {
+    limit: Duration,
+    has_rings: bool,
+    cores: usize,
+    waiting_threads: CachePadded<AtomicUsize>,
+    /// Counts timeouts up to `MOST_STRIKES`, and from there the waits that did not poll.
+    strikes: AtomicU32,
+}
+
+impl Polling {
+    pub fn new(limit: Duration, engine: EngineKind) -> Self {
+        let has_rings = engine == EngineKind::IoUring;
+        Self {
+            // Other engines need the core for their own threads.
+            limit: if has_rings { limit } else { Duration::ZERO },
+            has_rings,
+            cores: std::thread::available_parallelism().map_or(1, usize::from),
+            waiting_threads: CachePadded::default(),
+            strikes: AtomicU32::new(0),
+        }
+    }
+
+    /// Whether a thread had better read with a blocking call. Of the threads that sleep on one ring,
+    /// all but one are woken twice: by the kernel, and then by the one that reaps.
+    pub(crate) fn is_crowded(&self) -> bool {
+        self.has_rings && self.waiting_threads.load(Relaxed) >= self.cores
+    }
+
+    /// Whether a wait that starts now should poll. Racing updates may be lost.
+    fn is_worthwhile(&self) -> bool {
+        let strikes = self.strikes.load(Relaxed);
+        if strikes >= MOST_STRIKES {
+            let retry = strikes >= MOST_STRIKES + WAITS_PER_RETRY;
+            self.strikes
+                .store(if retry { MOST_STRIKES - 1 } else { strikes + 1 }, Relaxed);
+        }
+        strikes < MOST_STRIKES && !self.limit.is_zero()
+    }
+
+    pub fn note_success(&self) {
+        let strikes = self.strikes.load(Relaxed);
+        if strikes > 0 {
+            self.strikes.store(strikes.min(MOST_STRIKES) - 1, Relaxed);
+        }
+    }
+}
+
+/// One wait's polling.
+#[derive(Clone, Copy)]
+pub(crate) struct Vigil {
+    since: Instant,
+    reads_reaped: u64,
+}
+
+impl Shared {
+    pub(crate) fn begin_vigil(&self) -> Option<Vigil> {
+        self.polling.is_worthwhile().then(|| self.vigil_from_now())
+    }
+
+    /// Whether to go on. Behind a deep queue a read takes long on a fast disk too, so the time starts
+    /// again while this thread is reaping other reads.
+    pub(crate) fn keep_vigil(&self, vigil: &mut Vigil) -> bool {
+        if vigil.since.elapsed() < self.polling.limit {
+            return true;
+        }
+        let before = std::mem::replace(vigil, self.vigil_from_now());
+        let is_progress = vigil.reads_reaped != before.reads_reaped;
+        if !is_progress {
+            self.polling.strikes.fetch_add(1, Relaxed);
+        }
+        is_progress
+    }
+
+    fn is_time_for_a_nap(&self) -> bool {
+        self.counters.add(Counter::Waits, 1);
+        let waits = self.counters.get(Lane::current(), Counter::Waits);
+        waits.is_multiple_of(WAITS_PER_NAP)
+    }
+
+    fn vigil_from_now(&self) -> Vigil {
+        Vigil {
+            since: Instant::now(),
+            reads_reaped: self.counters.get(Lane::current(), Counter::ReadsReaped),
+        }
+    }
+
+    /// Starts `requests`, and sees the frame's read through on this thread. `false` means that it has
+    /// not ended, and that there is nothing to reap for it.
+    pub fn await_read(&self, frame: FrameId, seen: State, requests: &mut Vec<Request>) -> bool {
+        let polling = &self.polling;
+        let has_a_core = polling.waiting_threads.fetch_add(1, Relaxed) < polling.cores;
+        let ended = || self.read_ended(frame, seen);
+        let has_ended = match self.frames[frame].queue() {
+            Some(queue) => {
+                if has_a_core && !polling.limit.is_zero() {
+                    self.engine.submit(queue, requests);
+                    self.stay_awake_for(frame, seen);
+                }
+                (requests.is_empty() && ended())
+                    || self.engine.submit_and_wait(queue, requests, &ended)
+            }
+            None => {
+                requests.drain(..).for_each(Request::run_blocking);
+                ended()
+            }
+        };
+        polling.waiting_threads.fetch_sub(1, Relaxed);
+        has_ended
+    }
+
+    /// Works for later misses and then polls, for as long as either is worthwhile.
+    fn stay_awake_for(&self, frame: FrameId, seen: State) {
+        let polling = &self.polling;
+        while self.is_still_loading(frame, seen) && self.choose_victim_ahead(frame) {}
+        if !self.is_time_for_a_nap()
+            && let Some(mut vigil) = self.begin_vigil()
+        {
+            // No pause instruction: the clock is pause enough, and a hypervisor may trap on them.
+            while self.is_still_loading(frame, seen)
+                && polling.waiting_threads.load(Relaxed) <= polling.cores
+                && self.keep_vigil(&mut vigil)
+            {}
+            if self.read_ended(frame, seen) {
+                polling.note_success();
+            }
+        }
+    }
+}
