@@ -1,4 +1,5 @@
 //! What can go wrong, and where.
+#![forbid(unsafe_code)]
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -102,6 +103,14 @@ impl Error {
     pub(crate) fn in_file(mut self, path: &Path) -> Self {
         Arc::make_mut(&mut self.0).path = Some(path.to_owned());
         self
+    }
+
+    /// Names the file, unless the error is about another.
+    pub(crate) fn or_in_file(self, path: &Path) -> Self {
+        match self.path() {
+            Some(_) => self,
+            None => self.in_file(path),
+        }
     }
 
     pub(crate) fn on_page(mut self, page: u64) -> Self {

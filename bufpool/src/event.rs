@@ -1,4 +1,5 @@
 //! Waiting for something to change, for threads and tasks alike.
+#![forbid(unsafe_code)]
 
 use std::sync::Arc;
 use std::task::{Wake, Waker};

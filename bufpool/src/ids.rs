@@ -1,4 +1,5 @@
 //! The numbers that name frames, files and pages inside the pool.
+#![forbid(unsafe_code)]
 
 /// The index of a frame in the arena.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -8,6 +9,10 @@ impl FrameId {
     #[inline]
     pub fn index(self) -> usize {
         self.0 as usize
+    }
+
+    pub fn each(indexes: std::ops::Range<usize>) -> impl Iterator<Item = Self> {
+        indexes.map(|index| Self(index as u32))
     }
 }
 

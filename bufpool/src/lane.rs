@@ -1,4 +1,5 @@
 //! A small number for each running thread, so that per-thread state can live in plain arrays.
+#![forbid(unsafe_code)]
 
 use std::cell::Cell;
 use std::sync::atomic::{AtomicU64, Ordering};

@@ -32,12 +32,15 @@
 //! | `redb` | `RedbBackend`, which runs redb on a pool |
 //! | `sim` | `sim`, a seeded in-memory disk that fails on demand |
 
+#![deny(unsafe_code)]
+
 mod api;
 mod cache;
 mod error;
 mod event;
 mod ids;
 mod lane;
+#[allow(unsafe_code)]
 mod memory;
 pub mod policy;
 mod stats;
@@ -46,17 +49,9 @@ mod sync;
 mod waking;
 mod writeback;
 
-pub use api::builder::PoolBuilder;
-pub use api::file::{File, FileOptions, WarmStart};
-pub use api::guard::{ReadGuard, Upgrade, WriteGuard};
-pub use api::optimistic::PageView;
-pub use api::pool::Pool;
-pub use api::stream::PageStream;
+pub use api::*;
 #[cfg(feature = "sim")]
 pub use blockdev::sim;
 pub use blockdev::{DirectIo, EngineKind};
 pub use error::{Error, ErrorKind, Result};
 pub use stats::Stats;
-
-#[cfg(feature = "redb")]
-pub use api::redb::RedbBackend;

@@ -1,4 +1,5 @@
 //! Counters that each thread keeps for itself, summed on demand.
+#![forbid(unsafe_code)]
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 

@@ -1,6 +1,7 @@
 //! The locks, atomics and threads that the pool is built from.
 //!
 //! With `--cfg shuttle` they are shuttle's, so that the model checker runs the code that ships.
+#![forbid(unsafe_code)]
 
 pub(crate) use std::sync::atomic::Ordering;
 

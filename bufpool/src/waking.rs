@@ -2,6 +2,7 @@
 //!
 //! The pool wakes tasks from inside I/O completions and with frames latched. A waker may panic, or
 //! be the last owner of a task that owns a file, and neither may stop that work.
+#![forbid(unsafe_code)]
 
 use std::cell::Cell;
 use std::panic::{AssertUnwindSafe, catch_unwind};

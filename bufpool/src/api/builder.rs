@@ -1,21 +1,18 @@
 //! A pool's settings.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use blockdev::{Engine, EngineKind};
 
-use crate::api::pool::Pool;
-use crate::cache::wait::Shared;
-use crate::cache::{FreeFrames, Polling, ReadAhead, Spares};
+use super::Pool;
+use super::pool::Layers;
+use crate::cache::{Cache, Polling};
 use crate::error::{Error, Result};
-use crate::memory::arena::Arena;
-use crate::memory::frames::Frames;
-use crate::memory::homes::Homes;
-use crate::memory::table::PageTable;
+use crate::memory::{Memory, Transfers};
 use crate::policy::{AnyReplacer, Policy};
 use crate::stats::Counters;
-use crate::sync::AtomicUsize;
-use crate::writeback::{DirtySet, Laundry, LsnTable, Staging, Writer};
+use crate::writeback::WriteBack;
 
 const DEFAULT_MEMORY_BYTES: usize = 64 << 20;
 /// Covers nearly every read from a local solid-state disk.
@@ -171,44 +168,44 @@ impl PoolBuilder {
     /// Maps the memory and starts the I/O engine.
     pub fn build(self) -> Result<Pool> {
         let (frames, max_frames) = self.frame_counts()?;
-        // First, because it is the largest and fails most plainly.
-        let map = if max_frames > frames {
-            Arena::reserve
-        } else {
-            Arena::new
-        };
-        let arena = map(max_frames, self.page_size)?;
+        let memory = Arc::new(Memory::new(
+            frames,
+            max_frames,
+            self.page_size,
+            self.pages_in_core_dumps,
+        )?);
         let engine = self.start_engine()?;
-        let shared = Shared {
-            polling: Polling::new(self.poll_for, engine.kind()),
+        let polling = Polling::new(self.poll_for, engine.kind());
+        let transfers = Arc::new(Transfers::new(
             engine,
-            page_size: self.page_size,
-            frame_count: AtomicUsize::new(frames),
-            arena,
-            frames: Frames::new(frames, max_frames)?,
-            table: PageTable::new(max_frames)?,
-            homes: Homes::new(frames),
-            policy: AnyReplacer::new(&self.policy, frames, max_frames)
-                .map_err(|error| Error::invalid(error.to_string()))?,
-            counters: Counters::new(),
-            files: Default::default(),
-            free: FreeFrames::new(frames, max_frames)?.into(),
-            spares: Spares::default().into(),
-            read_ahead: ReadAhead::new(self.read_ahead),
-            stream_frames: AtomicUsize::new(0).into(),
-            room: Default::default(),
-            page_moves: Default::default(),
-            dirty: DirtySet::new(max_frames)?,
-            lsns: LsnTable::new(max_frames),
-            laundry: Laundry::default(),
-            staging: Staging::new(max_frames, self.page_size)?,
-            writer: Writer::default(),
-        };
-        if !self.pages_in_core_dumps {
-            shared.arena.leave_out_of_core_dumps();
-            shared.staging.leave_out_of_core_dumps();
+            memory.clone(),
+            self.register_buffers,
+        ));
+        let policy = AnyReplacer::new(&self.policy, frames, max_frames)
+            .map_err(|error| Error::invalid(error.to_string()))?;
+        let writeback = Arc::new(WriteBack::new(memory.clone(), self.pages_in_core_dumps)?);
+        if self.background_writer {
+            writeback.demand_writer()?;
         }
-        Pool::start(shared, self.register_buffers, self.background_writer)
+        let counters = Arc::new(Counters::new());
+        let cache = Cache::new(
+            memory.clone(),
+            transfers.clone(),
+            writeback.clone(),
+            counters.clone(),
+            policy,
+            polling,
+            self.read_ahead,
+        );
+        Ok(Pool(Arc::new(Layers {
+            cache: Arc::new(cache),
+            writeback,
+            registered_bytes: transfers.fit_to_frames().into(),
+            transfers,
+            memory,
+            counters,
+            resizing: Default::default(),
+        })))
     }
 
     fn frame_counts(&self) -> Result<(usize, usize)> {

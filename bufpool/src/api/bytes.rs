@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use crate::api::file::File;
+use super::File;
 use crate::cache::Intent;
 use crate::error::{ErrorKind, Result};
 
@@ -16,9 +16,9 @@ struct Piece {
 impl File {
     /// The length in bytes. With checksums it leaves them out, as offsets do.
     pub fn len(&self) -> u64 {
-        let file = self.open();
-        if file.checksums {
-            file.page_count() * self.page_len as u64
+        let file = self.store();
+        if file.has_checksums() {
+            file.page_count() * self.page_len() as u64
         } else {
             file.size_bytes()
         }
@@ -32,13 +32,13 @@ impl File {
     /// Like [`set_page_count`](Self::set_page_count), to the byte. With checksums the length must
     /// be a multiple of [`page_len`](Self::page_len).
     pub fn set_len(&self, bytes: u64) -> Result<()> {
-        let page_len = self.page_len as u64;
-        if self.open().checksums && !bytes.is_multiple_of(page_len) {
+        let page_len = self.page_len() as u64;
+        if self.store().has_checksums() && !bytes.is_multiple_of(page_len) {
             let message =
                 format!("with checksums the length must be a multiple of {page_len}, not {bytes}");
-            return Err(self.open().error(ErrorKind::InvalidArgument, message));
+            return Err(self.store().error(ErrorKind::InvalidArgument, message));
         }
-        self.open().set_size(self.size_for_len(bytes)?)
+        self.cached.set_size(self.size_for_len(bytes)?)
     }
 
     /// Fills `buffer` from `offset` on, or fails if the file ends first. Pages that are not
@@ -53,14 +53,14 @@ impl File {
                 "cannot read {} bytes at offset {offset}: the file has {len}",
                 buffer.len()
             );
-            return Err(self.open().error(ErrorKind::OutOfRange, message));
+            return Err(self.store().error(ErrorKind::OutOfRange, message));
         }
         let mut pieces = self.pieces(offset, buffer.len());
         let pages = pieces.clone().map(|piece| piece.page);
         let mut copy = |piece: Piece, page: &[u8]| {
             buffer[piece.in_buffer].copy_from_slice(&page[piece.in_page]);
         };
-        if pages.clone().all(|page| self.look_up(page).is_some()) {
+        if pages.clone().all(|page| self.cached.seems_resident(page)) {
             pieces.try_for_each(|piece| self.read(piece.page).map(|page| copy(piece, &page)))
         } else {
             pieces
@@ -72,32 +72,31 @@ impl File {
     /// Writes `bytes` at `offset`, growing the file if it ends earlier (with checksums, by whole
     /// pages). Whole pages are not read first. An error may leave the earlier pages written.
     pub fn write_at(&self, offset: u64, bytes: &[u8]) -> Result<()> {
-        self.open().check_writable()?;
+        self.store().check_writable()?;
         let end = offset.saturating_add(bytes.len() as u64);
         if !bytes.is_empty() && end > self.len() {
-            self.open().grow_to(self.size_for_len(end)?)?;
+            self.cached.grow_to(self.size_for_len(end)?)?;
         }
         for piece in self.pieces(offset, bytes.len()) {
-            let whole = piece.in_page.len() == self.page_len;
+            let whole = piece.in_page.len() == self.page_len();
             let intent = if whole {
                 Intent::Overwrite
             } else {
                 Intent::Write
             };
             // Not `write`, which would extend a partial last page.
-            let mut page = self.latch_exclusively(piece.page, intent)?;
-            self.check_writer(&page)?;
-            if self.open().checksums {
+            let mut page = self.check_writer(self.cached.write(piece.page, intent)?)?;
+            if self.store().has_checksums() {
                 // A power cut can end the file inside a page, and the trailer needs all of it.
                 page.complete_last_page();
             }
-            let stored_len = self.open().stored_len(piece.page);
+            let stored_len = self.store().stored_len(piece.page);
             if piece.in_page.end > stored_len {
                 if whole {
                     // The old bytes may be gone already, so zeros must not stand in for them.
                     page[..stored_len].copy_from_slice(&bytes[piece.in_buffer][..stored_len]);
                 }
-                let error = self.open().error(
+                let error = self.store().error(
                     ErrorKind::OutOfRange,
                     "the file was truncated during the write",
                 );
@@ -111,9 +110,9 @@ impl File {
     /// The size on the device of a file of `len` bytes.
     fn size_for_len(&self, len: u64) -> Result<u64> {
         let whole_pages = self
-            .open()
-            .size_of_pages(len.div_ceil(self.page_len as u64))?;
-        Ok(if self.open().checksums {
+            .store()
+            .size_of_pages(len.div_ceil(self.page_len() as u64))?;
+        Ok(if self.store().has_checksums() {
             whole_pages
         } else {
             len
@@ -121,7 +120,7 @@ impl File {
     }
 
     fn pieces(&self, offset: u64, len: usize) -> impl Iterator<Item = Piece> + Clone + use<> {
-        let page_len = self.page_len;
+        let page_len = self.page_len();
         let (mut page, mut start) = (
             offset / page_len as u64,
             (offset % page_len as u64) as usize,

@@ -3,22 +3,13 @@
 use std::fmt;
 use std::ops::Range;
 use std::path::Path;
-use std::ptr::NonNull;
 use std::sync::Arc;
 
-pub(crate) use crate::api::access::Found;
-pub use crate::api::options::FileOptions;
-pub(crate) use crate::api::options::WriteAheadHook;
-pub use crate::api::warm_start::WarmStart;
-pub(crate) use crate::store::file::OpenFile;
-pub(crate) use crate::writeback::registry::Registry;
-
-use crate::api::guard::Slot;
-use crate::api::pool::Pool;
-use crate::cache::wait::Shared;
-use crate::error::Result;
-use crate::ids::{FrameId, PageKey};
-use crate::policy::{Hint, Ticker};
+use super::Pool;
+use crate::cache::CachedFile;
+use crate::error::{ErrorKind, Result};
+use crate::policy::Hint;
+use crate::store::Store;
 use crate::waking::outside_wakers;
 
 /// A file or block device, seen through a pool as numbered pages.
@@ -27,64 +18,52 @@ use crate::waking::outside_wakers;
 /// can; [`close`](Self::close) reports errors.
 #[derive(Clone)]
 pub struct File {
-    // Copies of what a hit needs, so that it follows one pointer and not three.
-    pub(crate) shared: Arc<Shared>,
-    pub(super) first_key: PageKey,
-    pub(super) first_home: u64,
-    pub(super) page_len: usize,
-    pub(super) hint: Hint,
-    pub(super) ticker: Ticker,
-    owner: Arc<Owner>,
+    /// First, so that the owner's is the last one left when the owner is dropped.
+    pub(super) cached: CachedFile,
+    _owner: Arc<Owner>,
 }
 
 /// Requests hold the open file too. This is what only users hold, so its drop can wait for them.
 struct Owner {
-    file: Arc<OpenFile>,
+    cached: CachedFile,
     pool: Pool,
 }
 
 impl File {
-    pub(crate) fn new(pool: Pool, file: Arc<OpenFile>) -> Self {
+    pub(super) fn new(pool: Pool, cached: CachedFile) -> Self {
         Self {
-            shared: file.shared.clone(),
-            first_key: file.key(0),
-            first_home: file.shared.homes.position(file.key(0)),
-            page_len: file.page_len(),
-            hint: Hint::Normal,
-            ticker: file.shared.policy.ticker(Hint::Normal),
-            owner: Arc::new(Owner { file, pool }),
+            cached: cached.clone(),
+            _owner: Arc::new(Owner { cached, pool }),
         }
     }
 
     /// Another handle to this file, whose accesses all carry `hint` to the eviction policy.
     #[must_use]
     pub fn with_hint(&self, hint: Hint) -> Self {
-        Self {
-            hint,
-            ticker: self.shared.policy.ticker(hint),
-            ..self.clone()
-        }
+        let mut file = self.clone();
+        file.cached.set_hint(hint);
+        file
     }
 
     /// The path that the file was opened by.
     pub fn path(&self) -> &Path {
-        &self.open().path
+        self.store().path()
     }
 
     /// Whether transfers bypass the kernel's cache with `O_DIRECT`.
     pub fn is_direct(&self) -> bool {
-        self.open().device.is_direct()
+        self.store().device().is_direct()
     }
 
     /// The length of a guard: the pool's page size, less 8 bytes with checksums.
     pub fn page_len(&self) -> usize {
-        self.page_len
+        self.store().page_len()
     }
 
     /// How many pages the file has. A last page that is partly there counts, and reads as if
     /// filled with zeros.
     pub fn page_count(&self) -> u64 {
-        self.open().page_count()
+        self.store().page_count()
     }
 
     /// Grows or truncates the file. New pages read as zeros.
@@ -92,7 +71,7 @@ impl File {
     /// Truncating waits for guards on the pages that go, so the caller must hold none of those.
     /// The new length is durable after the next flush.
     pub fn set_page_count(&self, pages: u64) -> Result<()> {
-        self.open().set_size(self.open().size_of_pages(pages)?)
+        self.cached.set_size(self.store().size_of_pages(pages)?)
     }
 
     /// Throws pages away, changed or not, and frees their space where the device can. They read as
@@ -100,7 +79,7 @@ impl File {
     ///
     /// Waits for guards on those pages, so the caller must hold none of them.
     pub fn discard(&self, pages: Range<u64>) -> Result<()> {
-        self.open().discard(pages)
+        self.cached.discard(pages)
     }
 
     /// Makes every write that was released before this call durable, with the file's length.
@@ -111,20 +90,24 @@ impl File {
     /// A write that failed in the background since the last flush is tried again, and reported
     /// here once whether or not that worked.
     pub fn flush(&self) -> Result<()> {
-        self.open().flush()
+        self.cached.writeback().flush(self.cached.open_file())
     }
 
     /// Like [`flush`](Self::flush), without the sync: the writes and the length then outlive this
     /// process, but not a power cut.
     pub fn write_back(&self) -> Result<()> {
-        self.open().write_dirty_pages()
+        self.cached
+            .writeback()
+            .write_dirty_pages(self.cached.open_file())
     }
 
     /// The oldest number given to [`set_lsn`](crate::WriteGuard::set_lsn) whose change is not yet
     /// durable. Recovery needs no log record before it. With `None`, it needs none whose `set_lsn`
     /// returned before this call.
     pub fn oldest_unflushed_lsn(&self) -> Option<u64> {
-        self.open().oldest_unflushed_lsn()
+        self.cached
+            .writeback()
+            .oldest_unflushed_lsn(self.cached.open_file())
     }
 
     /// Flushes the file, frees its frames and releases its lock. It waits for all guards on the
@@ -134,47 +117,24 @@ impl File {
     /// If pages cannot be written, the file stays open and keeps them, for another attempt. A
     /// poisoned file is closed whatever happens. Closing again gives the same result.
     pub fn close(&self) -> Result<()> {
-        self.open().close()
+        self.cached
+            .close_unless(|error| error.kind() != ErrorKind::Poisoned)
     }
 
     #[inline]
-    pub(crate) fn open(&self) -> &Arc<OpenFile> {
-        &self.owner.file
-    }
-
-    /// `None` for the mark that ends a chain in the table.
-    #[inline(always)]
-    pub(crate) fn slot(&self, id: FrameId) -> Option<Slot<'_>> {
-        // SAFETY: just checked.
-        (id.index() < self.shared.frames.reserved()).then(|| unsafe { self.slot_unchecked(id) })
-    }
-
-    /// # Safety
-    /// The pool must have reserved that frame.
-    #[inline(always)]
-    pub(super) unsafe fn slot_unchecked(&self, id: FrameId) -> Slot<'_> {
-        let shared = &*self.shared;
-        // SAFETY: there is a descriptor and a slot of the arena for each reserved frame.
-        let (frame, start) = unsafe {
-            (
-                shared.frames.get_unchecked(id),
-                shared.arena.slot_unchecked(id.index()),
-            )
-        };
-        Slot {
-            id,
-            frame,
-            bytes: NonNull::slice_from_raw_parts(start, self.page_len),
-        }
+    pub(super) fn store(&self) -> &Store {
+        self.cached.store()
     }
 }
 
 impl Drop for Owner {
     fn drop(&mut self) {
-        let (file, pool) = (self.file.clone(), self.pool.clone());
+        self.cached.release_leaked_guards();
+        let (cached, pool) = (self.cached.clone(), self.pool.clone());
         outside_wakers(move || {
-            file.close_last_handle();
-            drop((file, pool));
+            // There is nobody to tell, or to try again. Those who want to know call `close`.
+            let _ = cached.close_unless(|_| false);
+            drop((cached, pool));
         });
     }
 }

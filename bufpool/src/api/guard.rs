@@ -1,28 +1,11 @@
 //! Guards: a latch on a frame, seen as the page's bytes.
 
 use std::fmt;
-use std::mem::ManuallyDrop;
 use std::ops::{Deref, DerefMut};
-use std::ptr::NonNull;
 
-use crate::api::file::File;
+use super::File;
 use crate::error::Result;
-use crate::ids::FrameId;
-use crate::memory::frames::{Frame, Standing, State, order_latch_before_changes};
-use crate::memory::state::{COPYING, DIRTY, EXCLUSIVE};
-
-/// A frame with its addresses worked out, so that a hit does that once.
-#[derive(Clone, Copy)]
-pub(crate) struct Slot<'a> {
-    pub id: FrameId,
-    pub frame: &'a Frame,
-    pub bytes: NonNull<[u8]>,
-}
-
-// SAFETY: `bytes` is used only as the frame's latch allows, from whichever thread.
-unsafe impl Send for Slot<'_> {}
-// SAFETY: as for `Send`.
-unsafe impl Sync for Slot<'_> {}
+use crate::memory::{ReadLatch, WriteLatch};
 
 /// Shared access to a page, which stays in memory and unchanged until the guard is dropped.
 ///
@@ -31,7 +14,7 @@ unsafe impl Sync for Slot<'_> {}
 #[must_use]
 pub struct ReadGuard<'a> {
     file: &'a File,
-    slot: Slot<'a>,
+    pub(super) latch: ReadLatch<'a>,
 }
 
 /// Exclusive access to a page. Mutable use marks the page dirty.
@@ -40,7 +23,7 @@ pub struct ReadGuard<'a> {
 #[must_use]
 pub struct WriteGuard<'a> {
     file: &'a File,
-    slot: Slot<'a>,
+    latch: WriteLatch<'a>,
     modified: bool,
 }
 
@@ -63,54 +46,27 @@ impl<'a> Upgrade<'a> {
 }
 
 impl<'a> ReadGuard<'a> {
-    /// # Safety
-    /// The caller has added a reader to `slot`, which is `file`'s, and hands it over.
-    #[inline]
-    pub(crate) unsafe fn new(file: &'a File, slot: Slot<'a>) -> Self {
-        Self { file, slot }
-    }
-
-    /// Hands the latch back to the caller.
-    pub(crate) fn into_frame(self) -> FrameId {
-        ManuallyDrop::new(self).slot.id
+    #[inline(always)]
+    pub(super) fn new(file: &'a File, latch: ReadLatch<'a>) -> Self {
+        Self { file, latch }
     }
 
     /// The page's number.
     pub fn page(&self) -> u64 {
-        self.slot.frame.key().page()
+        self.latch.page().key.page()
     }
 
     /// Becomes a write guard without letting go, if this is the page's only guard and the file
     /// can be written. Otherwise gives the read guard back.
     pub fn try_upgrade(self) -> Result<WriteGuard<'a>, Self> {
-        let (file, slot) = (self.file, self.slot);
-        let Slot { id, frame, .. } = slot;
-        loop {
-            let state = frame.state();
-            if state.readers() != 1 || file.open().check_writable().is_err() {
-                return Err(self);
-            }
-            if state.has(COPYING) {
-                // Write-back holds this for one copy of the page.
-                crate::sync::thread::yield_now();
-                continue;
-            }
-            let latched = state
-                .without_readers()
-                .with(EXCLUSIVE)
-                .with_standing(Standing::Tracked);
-            if frame.replace(state, latched) {
-                std::mem::forget(self);
-                // SAFETY: the read latch has just become the exclusive one.
-                let mut guard = unsafe { WriteGuard::new(file, slot) };
-                // A guard from `read_if_resident` may be on a page that the policy has yet to see.
-                if state.standing() != Standing::Tracked {
-                    file.note_use(id, frame.key(), state.standing(), false);
-                }
-                guard.complete_last_page();
-                return Ok(guard);
-            }
+        let file = self.file;
+        if file.store().check_writable().is_err() {
+            return Err(self);
         }
+        let latch = file.cached.try_upgrade(self.latch);
+        let mut guard = WriteGuard::new(file, latch.map_err(|latch| Self::new(file, latch))?);
+        guard.complete_last_page();
+        Ok(guard)
     }
 
     /// Becomes a write guard, waiting for the page's other guards.
@@ -122,11 +78,10 @@ impl<'a> ReadGuard<'a> {
             Ok(guard) => return Ok(Upgrade::Unchanged(guard)),
             Err(this) => this,
         };
-        let (file, frame, page) = (this.file, this.slot.id, this.page());
-        let version = file.shared.frames[frame].state().version();
+        let (file, seen) = (this.file, (this.latch.page(), this.latch.version()));
         drop(this);
-        let guard = file.write(page)?;
-        if guard.slot.id == frame && file.shared.frames[frame].state().version() == version {
+        let guard = file.write(seen.0.key.page())?;
+        if (guard.latch.page(), guard.latch.version()) == seen {
             Ok(Upgrade::Unchanged(guard))
         } else {
             Ok(Upgrade::MayHaveChanged(guard))
@@ -135,79 +90,45 @@ impl<'a> ReadGuard<'a> {
 }
 
 impl<'a> WriteGuard<'a> {
-    /// # Safety
-    /// The caller holds the exclusive latch on `slot`, which is `file`'s, and hands it over.
     #[inline]
-    pub(crate) unsafe fn new(file: &'a File, slot: Slot<'a>) -> Self {
-        order_latch_before_changes();
+    pub(super) fn new(file: &'a File, latch: WriteLatch<'a>) -> Self {
         Self {
             file,
-            slot,
+            latch,
             modified: false,
         }
     }
 
     /// The page's number.
     pub fn page(&self) -> u64 {
-        self.slot.frame.key().page()
+        self.latch.page().key.page()
     }
 
     /// Records that log record `lsn` describes a change made under this guard. The page will not
     /// be written until the file's [hook](crate::FileOptions::write_ahead) has confirmed it.
     pub fn set_lsn(&mut self, lsn: u64) {
-        let shared = &self.file.shared;
-        self.modified = true;
-        shared.lsns.record(&shared.frames, self.slot.id, lsn);
-        // Now rather than at release, so that the oldest number takes this one into account.
-        shared.dirty.insert(self.slot.id);
+        self.note_change();
+        self.file.cached.writeback().note_lsn(&mut self.latch, lsn);
     }
 
     /// Becomes a read guard, with no writer coming between.
     pub fn downgrade(self) -> ReadGuard<'a> {
-        let this = ManuallyDrop::new(self);
-        this.release(State::with_reader);
-        // SAFETY: the release added a reader.
-        unsafe { ReadGuard::new(this.file, this.slot) }
-    }
-
-    #[inline]
-    pub(crate) fn is_modified(&self) -> bool {
-        self.modified
+        ReadGuard::new(self.file, self.latch.downgrade())
     }
 
     /// The guard offers a whole page, so a file that ends inside this one grows to its end.
     #[inline]
-    pub(crate) fn complete_last_page(&mut self) {
-        self.modified |= self.file.open().extend_over(self.page());
-    }
-
-    #[inline]
-    fn release(&self, then: impl Fn(State) -> State) {
-        let shared = &self.file.shared;
-        let dirty = if self.modified { DIRTY } else { 0 };
-        if self.modified && !self.slot.frame.state().has(DIRTY) {
-            shared.dirty.insert(self.slot.id);
+    pub(super) fn complete_last_page(&mut self) {
+        if self.file.store().extend_over(self.page()) {
+            self.note_change();
         }
-        shared
-            .frames
-            .release(self.slot.id, |state| then(state.unlatched().with(dirty)));
     }
-}
 
-impl Drop for ReadGuard<'_> {
-    #[inline(always)]
-    fn drop(&mut self) {
-        self.file
-            .shared
-            .frames
-            .release_shared(self.slot.id, self.slot.frame);
-    }
-}
-
-impl Drop for WriteGuard<'_> {
     #[inline]
-    fn drop(&mut self) {
-        self.release(|state| state);
+    fn note_change(&mut self) {
+        if !std::mem::replace(&mut self.modified, true) {
+            self.file.cached.writeback().note_change(&mut self.latch);
+        }
     }
 }
 
@@ -216,8 +137,7 @@ impl Deref for ReadGuard<'_> {
 
     #[inline(always)]
     fn deref(&self) -> &[u8] {
-        // SAFETY: the latch keeps writers out, and the borrowed file keeps the arena mapped.
-        unsafe { self.slot.bytes.as_ref() }
+        &self.latch
     }
 }
 
@@ -226,17 +146,15 @@ impl Deref for WriteGuard<'_> {
 
     #[inline(always)]
     fn deref(&self) -> &[u8] {
-        // SAFETY: the latch keeps everyone else out, and the borrowed file keeps the arena mapped.
-        unsafe { self.slot.bytes.as_ref() }
+        &self.latch
     }
 }
 
 impl DerefMut for WriteGuard<'_> {
     #[inline]
     fn deref_mut(&mut self) -> &mut [u8] {
-        self.modified = true;
-        // SAFETY: as for `deref`, and `&mut self` rules out another borrow through this guard.
-        unsafe { self.slot.bytes.as_mut() }
+        self.note_change();
+        &mut self.latch
     }
 }
 

@@ -1,14 +1,27 @@
-//! What users hold.
+//! What users hold. It checks their arguments, and calls down.
+#![forbid(unsafe_code)]
 
-pub(crate) mod access;
-pub(crate) mod builder;
-pub(crate) mod bytes;
-pub(crate) mod file;
-pub(crate) mod guard;
-pub(crate) mod optimistic;
-pub(crate) mod options;
-pub(crate) mod pool;
+mod access;
+mod builder;
+mod bytes;
+mod file;
+mod guard;
+mod optimistic;
+mod options;
+mod pool;
 #[cfg(feature = "redb")]
-pub(crate) mod redb;
-pub(crate) mod stream;
-pub(crate) mod warm_start;
+mod redb;
+mod stream;
+mod warm_start;
+
+pub use builder::PoolBuilder;
+pub use file::File;
+pub use guard::{ReadGuard, Upgrade, WriteGuard};
+pub use optimistic::PageView;
+pub use options::FileOptions;
+pub use pool::Pool;
+pub use stream::PageStream;
+pub use warm_start::WarmStart;
+
+#[cfg(feature = "redb")]
+pub use self::redb::RedbBackend;

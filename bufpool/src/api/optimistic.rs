@@ -1,21 +1,15 @@
 //! Reads that take no latch, and check afterwards that no writer came.
 
 use std::fmt;
-use std::marker::PhantomData;
-use std::ptr::NonNull;
 
-use crate::api::file::{File, Found};
+use super::File;
 use crate::error::Result;
-use crate::memory::state::{EXCLUSIVE, UNTRACKED};
-use crate::sync::{Ordering::Acquire, fence};
+use crate::memory::RacyBytes;
 
 /// A page that a writer may be changing. Values are copied out of it, and may be torn.
 ///
 /// An offset taken from torn bytes can be anything, so reads past the end give `None`.
-pub struct PageView<'a> {
-    bytes: NonNull<[u8]>,
-    mapping: PhantomData<&'a File>,
-}
+pub struct PageView<'a>(RacyBytes<'a>);
 
 impl PageView<'_> {
     /// The `N` bytes at `offset`.
@@ -28,29 +22,7 @@ impl PageView<'_> {
     /// Fills `out` with the bytes from `offset` on.
     #[inline]
     pub fn copy_to(&self, offset: usize, out: &mut [u8]) -> Option<()> {
-        #[repr(C, packed)]
-        struct UnalignedWord(u64);
-
-        if offset.checked_add(out.len())? > self.bytes.len() {
-            return None;
-        }
-        let (words, rest) = out.as_chunks_mut::<8>();
-        // SAFETY: the range is inside a frame, which stays mapped while the file is borrowed, and
-        // any bits make a valid integer. A writer may race with these loads, as in any sequence
-        // lock: being volatile, each happens once and nothing is inferred from it, and what they
-        // gave is thrown away unless the version shows that there was no writer.
-        unsafe {
-            let mut from = self.bytes.cast::<u8>().add(offset);
-            for word in words {
-                *word = from.cast::<UnalignedWord>().read_volatile().0.to_ne_bytes();
-                from = from.add(8);
-            }
-            for byte in rest {
-                *byte = from.read_volatile();
-                from = from.add(1);
-            }
-        }
-        Some(())
+        self.0.copy_to(offset, out)
     }
 }
 
@@ -87,34 +59,13 @@ impl File {
     ) -> Result<T> {
         // The slow way's `Result` is taken apart, or the fast way would go through its memory too.
         let value = match self
-            .glance(page, false)
-            .and_then(|found| self.read_unlatched(found, &mut read))
+            .cached
+            .read_unlatched(page, true, |bytes| read(&PageView(bytes)))
         {
             Some(value) => value,
             None => self.read_optimistic_slowly(page, read)?,
         };
         Ok(value)
-    }
-
-    #[inline(always)]
-    fn read_unlatched<T>(
-        &self,
-        Found { key, slot, state }: Found<'_>,
-        read: impl FnOnce(&PageView<'_>) -> T,
-    ) -> Option<T> {
-        if state.has(EXCLUSIVE | UNTRACKED) {
-            return None;
-        }
-        let value = read(&PageView {
-            bytes: slot.bytes,
-            mapping: PhantomData,
-        });
-        fence(Acquire);
-        if slot.frame.state().has_been_written_since(state) {
-            return None;
-        }
-        self.note_hit(slot, key);
-        Some(value)
     }
 
     #[cold]
@@ -124,16 +75,12 @@ impl File {
         page: u64,
         mut read: impl FnMut(&PageView<'_>) -> T,
     ) -> Result<T> {
-        if let Some(value) = self
-            .look_up(page)
-            .and_then(|found| self.read_unlatched(found, &mut read))
+        match self
+            .cached
+            .read_unlatched(page, false, |bytes| read(&PageView(bytes)))
         {
-            return Ok(value);
+            Some(value) => Ok(value),
+            None => Ok(read(&PageView(self.read(page)?.latch.racy_bytes()))),
         }
-        let guard = self.read(page)?;
-        Ok(read(&PageView {
-            bytes: NonNull::from(&*guard),
-            mapping: PhantomData,
-        }))
     }
 }

@@ -6,7 +6,8 @@ use std::{fmt, io};
 
 use blockdev::DirectIo;
 
-pub(crate) type WriteAheadHook = Arc<dyn Fn(u64) -> io::Result<()> + Send + Sync>;
+use crate::store::StoreOptions;
+use crate::writeback::WriteAheadHook;
 
 /// Settings for [`Pool::open`](crate::Pool::open).
 ///
@@ -15,13 +16,8 @@ pub(crate) type WriteAheadHook = Arc<dyn Fn(u64) -> io::Result<()> + Send + Sync
 #[derive(Clone, Default)]
 #[must_use]
 pub struct FileOptions {
-    pub(crate) create: bool,
-    pub(crate) read_only: bool,
-    pub(crate) direct: DirectIo,
-    pub(crate) checksums: bool,
-    pub(crate) double_write: bool,
-    pub(crate) double_write_path: Option<PathBuf>,
-    pub(crate) write_ahead: Option<WriteAheadHook>,
+    pub(super) store: StoreOptions,
+    pub(super) write_ahead: Option<WriteAheadHook>,
 }
 
 impl FileOptions {
@@ -31,44 +27,43 @@ impl FileOptions {
     }
 
     /// Creates the file if it is missing.
-    pub fn create(self, create: bool) -> Self {
-        Self { create, ..self }
+    pub fn create(mut self, create: bool) -> Self {
+        self.store.create = create;
+        self
     }
 
     /// Never changes the file. Other read-only openers may have it too.
-    pub fn read_only(self, read_only: bool) -> Self {
-        Self { read_only, ..self }
+    pub fn read_only(mut self, read_only: bool) -> Self {
+        self.store.read_only = read_only;
+        self
     }
 
     /// Whether to require, prefer or do without `O_DIRECT`.
-    pub fn direct(self, direct: DirectIo) -> Self {
-        Self { direct, ..self }
+    pub fn direct(mut self, direct: DirectIo) -> Self {
+        self.store.direct = direct;
+        self
     }
 
     /// Keeps a checksum of each page's bytes and number in its last 8 bytes, which guards then
     /// leave out. A page that does not match fails with [`Corrupt`](crate::ErrorKind::Corrupt).
     /// A page of all zeros counts as never written.
-    pub fn checksums(self, checksums: bool) -> Self {
-        Self { checksums, ..self }
+    pub fn checksums(mut self, checksums: bool) -> Self {
+        self.store.checksums = checksums;
+        self
     }
 
     /// Writes pages to a side file before it writes them in place, and at open repairs those that
     /// a power cut tore. Needs [`checksums`](Self::checksums), which tell what is torn.
-    pub fn double_write(self, double_write: bool) -> Self {
-        Self {
-            double_write,
-            ..self
-        }
+    pub fn double_write(mut self, double_write: bool) -> Self {
+        self.store.double_write = double_write;
+        self
     }
 
     /// Turns double-write on, with the side file here. By default its name is the data file's with
     /// `.dw` added, which a block device cannot use.
-    pub fn double_write_path(self, path: impl Into<PathBuf>) -> Self {
-        Self {
-            double_write: true,
-            double_write_path: Some(path.into()),
-            ..self
-        }
+    pub fn double_write_path(mut self, path: impl Into<PathBuf>) -> Self {
+        self.store.double_write_path = Some(path.into());
+        self.double_write(true)
     }
 
     /// Enforces the write-ahead rule. Before the pool writes pages that were given a
@@ -92,11 +87,11 @@ impl FileOptions {
 impl fmt::Debug for FileOptions {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("FileOptions")
-            .field("create", &self.create)
-            .field("read_only", &self.read_only)
-            .field("direct", &self.direct)
-            .field("checksums", &self.checksums)
-            .field("double_write", &self.double_write)
+            .field("create", &self.store.create)
+            .field("read_only", &self.store.read_only)
+            .field("direct", &self.store.direct)
+            .field("checksums", &self.store.checksums)
+            .field("double_write", &self.store.double_write)
             .field("write_ahead", &self.write_ahead.is_some())
             .finish_non_exhaustive()
     }

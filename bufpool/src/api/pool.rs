@@ -3,33 +3,39 @@
 use std::fmt;
 use std::path::Path;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use blockdev::EngineKind;
 
-use crate::api::builder::PoolBuilder;
-use crate::api::file::{File, FileOptions, OpenFile};
-use crate::cache::wait::Shared;
-use crate::error::{Error, ErrorKind, Result};
+use super::{File, FileOptions, PoolBuilder};
+use crate::cache::{Cache, CachedFile};
+use crate::error::{Error, Result};
 use crate::lane::Lane;
-use crate::policy::{PolicyStats, Replacer};
-use crate::stats::Stats;
-use crate::sync::{AtomicUsize, Mutex, Ordering::Relaxed};
+use crate::memory::{Memory, Transfers};
+use crate::policy::PolicyStats;
+use crate::stats::{Counters, Stats};
+use crate::store::Store;
+use crate::sync::Mutex;
 use crate::waking::outside_wakers;
+use crate::writeback::WriteBack;
 
 /// Page frames in memory, shared by any number of files.
 ///
 /// Clones are handles to the same pool, which lives until the last of them and the last of its
 /// files is dropped.
 #[derive(Clone)]
-pub struct Pool(Arc<Owner>);
+pub struct Pool(pub(super) Arc<Layers>);
 
-/// Requests and the writer thread hold the shared state too. This is what only users hold, so its
-/// drop can wait for them.
-struct Owner {
-    shared: Arc<Shared>,
-    register_buffers: bool,
-    registered_bytes: AtomicUsize,
-    resizing: Mutex<()>,
+/// Requests and the writer thread hold some layers too. This is what only users hold, so its drop
+/// can wait for them.
+pub(super) struct Layers {
+    pub cache: Arc<Cache>,
+    pub writeback: Arc<WriteBack>,
+    pub transfers: Arc<Transfers>,
+    pub memory: Arc<Memory>,
+    pub counters: Arc<Counters>,
+    pub registered_bytes: AtomicUsize,
+    pub resizing: Mutex<()>,
 }
 
 impl Pool {
@@ -38,39 +44,28 @@ impl Pool {
         PoolBuilder::new()
     }
 
-    pub(crate) fn start(
-        shared: Shared,
-        register_buffers: bool,
-        background_writer: bool,
-    ) -> Result<Self> {
-        let pool = Self(Arc::new(Owner {
-            shared: Arc::new(shared),
-            register_buffers,
-            registered_bytes: AtomicUsize::new(0),
-            resizing: Mutex::new(()),
-        }));
-        pool.register_frames();
-        if background_writer {
-            pool.0.shared.demand_writer()?;
-        }
-        Ok(pool)
-    }
-
     /// Opens a regular file or a block device, and locks it against other openers.
     pub fn open(&self, path: impl AsRef<Path>, options: FileOptions) -> Result<File> {
-        let file = OpenFile::open(&self.0.shared, path.as_ref(), options)?;
-        Ok(File::new(self.clone(), file))
+        let (pool, path) = (&*self.0, path.as_ref());
+        let file = Store::open(
+            path,
+            options.store,
+            self.page_size(),
+            &pool.transfers,
+            &pool.counters,
+        )
+        .and_then(|store| pool.writeback.add_file(store, options.write_ahead))
+        .map_err(|error| error.or_in_file(path))?;
+        Ok(File::new(
+            self.clone(),
+            CachedFile::new(pool.cache.clone(), file),
+        ))
     }
 
     /// Flushes every open file, while readers and writers carry on. A failure in one file does not
     /// stop the others from being flushed.
     pub fn flush(&self) -> Result<()> {
-        let files = self.0.shared.files.all();
-        let failures = files.iter().filter_map(|file| file.flush().err());
-        let failures: Vec<Error> = failures
-            .filter(|error| error.kind() != ErrorKind::Closed)
-            .collect();
-        failures.into_iter().next().map_or(Ok(()), Err)
+        self.0.writeback.flush_all()
     }
 
     /// [Flushes](Self::flush) every file, and returns the number of the first log record that
@@ -82,12 +77,8 @@ impl Pool {
     /// opened again; finish its recovery before the next checkpoint.
     pub fn checkpoint(&self, next_lsn: u64) -> Result<u64> {
         self.flush()?;
-        Ok(self
-            .0
-            .shared
-            .files
-            .oldest_unflushed_lsn()
-            .map_or(next_lsn, |oldest| oldest.min(next_lsn)))
+        let oldest = self.0.writeback.oldest_needed_lsn();
+        Ok(oldest.map_or(next_lsn, |oldest| oldest.min(next_lsn)))
     }
 
     /// Changes the number of frames, up to [`PoolBuilder::max_frames`], while the pool is in use.
@@ -96,49 +87,34 @@ impl Pool {
     /// to the system. It waits for guards on those pages, so the caller must hold none. If a page
     /// cannot be written, the pool keeps its size.
     pub fn resize(&self, frames: usize) -> Result<()> {
-        let shared = &self.0.shared;
-        let most = shared.frames.reserved();
+        let most = self.0.memory.max_frames();
         if !(1..=most).contains(&frames) {
             return Err(Error::invalid(format!(
                 "cannot resize to {frames} frames: this pool can have from 1 to {most} (its max_frames)"
             )));
         }
         let _resizing = self.0.resizing.lock();
-        let before = shared.frame_count();
-        if frames > before {
-            shared.grow(frames);
-            self.register_frames();
-        } else if frames < before {
-            shared.shrink(frames)?;
-            self.register_frames();
-            // SAFETY: the frames from here up are retired, so no guard or request has them, and
-            // they were just left out of the registration.
-            unsafe { shared.arena.release_from(frames) };
+        if frames != self.frames() {
+            self.0.cache.resize(frames)?;
+            let registered_bytes = self.0.transfers.fit_to_frames();
+            self.0.registered_bytes.store(registered_bytes, Relaxed);
         }
         Ok(())
     }
 
-    fn register_frames(&self) {
-        if self.0.register_buffers {
-            self.0
-                .registered_bytes
-                .store(self.0.shared.register_memory(self.frames()), Relaxed);
-        }
-    }
-
     /// How many pages the pool can hold.
     pub fn frames(&self) -> usize {
-        self.0.shared.frame_count()
+        self.0.memory.frame_count()
     }
 
     /// The size of a page in bytes.
     pub fn page_size(&self) -> usize {
-        self.0.shared.page_size
+        self.0.memory.page_size()
     }
 
     /// The counts of all threads together.
     pub fn stats(&self) -> Stats {
-        self.0.shared.counters.total()
+        self.0.counters.total()
     }
 
     /// The calling thread's counts, cheap enough to take around a single access.
@@ -147,22 +123,22 @@ impl Pool {
     /// exited, and beyond 127 running threads the rest count together.
     #[inline]
     pub fn thread_stats(&self) -> Stats {
-        self.0.shared.counters.of_lane(Lane::current())
+        self.0.counters.of_lane(Lane::current())
     }
 
     /// What the eviction policy is doing.
     pub fn policy_stats(&self) -> PolicyStats {
-        self.0.shared.policy.stats()
+        self.0.cache.policy_stats()
     }
 
     /// The I/O engine that runs.
     pub fn engine(&self) -> EngineKind {
-        self.0.shared.engine.kind()
+        self.0.transfers.engine().kind()
     }
 
     /// Why io_uring is not the engine, if it was tried and refused.
     pub fn fallback_reason(&self) -> Option<&str> {
-        self.0.shared.engine.fallback_reason()
+        self.0.transfers.engine().fallback_reason()
     }
 
     /// How much of the pool's memory is registered with io_uring. The rest works without.
@@ -171,12 +147,12 @@ impl Pool {
     }
 }
 
-impl Drop for Owner {
+impl Drop for Layers {
     fn drop(&mut self) {
-        let shared = self.shared.clone();
+        let (writeback, transfers) = (self.writeback.clone(), self.transfers.clone());
         outside_wakers(move || {
-            shared.writer.stop();
-            shared.engine.shutdown();
+            writeback.stop_writer();
+            transfers.engine().shutdown();
         });
     }
 }

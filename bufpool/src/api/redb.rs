@@ -4,7 +4,7 @@ use std::io;
 
 use ::redb::{BackendError, StorageBackend};
 
-use crate::api::file::File;
+use super::File;
 use crate::error::Error;
 
 /// A [`File`] as redb's `StorageBackend`. With redb's own cache set to 0, the pool is its only

@@ -1,19 +1,10 @@
 //! Saving which pages are resident, and reading them back after a restart.
 
-use std::io::{self, Read, Write};
 use std::path::Path;
-use std::{fs, ops::Range};
 
-use xxhash_rust::xxh3::xxh3_64;
+use super::File;
+use crate::error::{ErrorKind, Result};
 
-use crate::api::file::File;
-use crate::error::{Error, ErrorKind, Result};
-use crate::memory::frames::Standing;
-
-const MAGIC: &[u8; 8] = b"CHAMWARM";
-const VERSION: u64 = 1;
-/// Magic, version, page size and the data file's identity.
-const HEADER_WORDS: usize = 4;
 /// Pages in flight while loading: deep enough to keep a disk busy on scattered pages.
 const LOAD_DEPTH: usize = 512;
 
@@ -40,35 +31,18 @@ impl File {
     /// Saves the numbers of this file's resident pages to `list`, for [`warm_start`](Self::warm_start),
     /// and returns how many there are. Replaces an earlier list, but no other kind of file.
     pub fn save_warm_list(&self, list: impl AsRef<Path>) -> Result<usize> {
-        let (list, file) = (list.as_ref(), self.open());
-        file.check_usable()?;
-        let no_moves = self.shared.page_moves.read();
-        let residents = file.residents(&(0..file.page_count()));
-        drop(no_moves);
-        let mut pages: Vec<u64> = residents
-            .into_iter()
-            .filter(|page| self.shared.frames[page.frame].state().standing() != Standing::Guessed)
-            .map(|page| page.key.page())
-            .collect();
-        pages.sort_unstable();
-        pages.dedup();
-        let words = self.warm_header().into_iter().chain(pages.iter().copied());
-        let mut bytes: Vec<u8> = words.flat_map(u64::to_le_bytes).collect();
-        bytes.extend(xxh3_64(&bytes).to_le_bytes());
-        replace_list(list, &bytes)
-            .map_err(|cause| Error::io("cannot save the warm list", cause).in_file(list))?;
+        self.store().check_usable()?;
+        let pages = self.cached.warm_pages();
+        self.store().save_warm_list(list.as_ref(), &pages)?;
         Ok(pages.len())
     }
 
     /// Reads the pages of a saved list, in sorted and merged batches, as far as the pool has room
     /// for them. They count as misses. A page that fails its checksum is left out.
     pub fn warm_start(&self, list: impl AsRef<Path>) -> Result<WarmStart> {
-        self.open().check_usable()?;
+        self.store().check_usable()?;
         let list = list.as_ref();
-        let parsed = read_list(list)
-            .map_err(|cause| cause.to_string())
-            .and_then(|bytes| self.parse_warm_list(&bytes, 0..self.page_count()));
-        let mut listed = match parsed {
+        let mut listed = match self.store().load_warm_list(list) {
             Ok(pages) => pages,
             Err(reason) => {
                 return Ok(WarmStart::Ignored {
@@ -76,7 +50,7 @@ impl File {
                 });
             }
         };
-        let mut room = self.shared.free.len();
+        let mut room = self.cached.free_frames();
         listed.retain(|&page| {
             self.is_resident(page) || room.checked_sub(1).map(|left| room = left).is_some()
         });
@@ -90,116 +64,4 @@ impl File {
         }
         Ok(WarmStart::Loaded { pages })
     }
-
-    fn warm_header(&self) -> [u64; HEADER_WORDS] {
-        let file = self.open();
-        [
-            u64::from_le_bytes(*MAGIC),
-            VERSION,
-            file.page_size(),
-            file.identity,
-        ]
-    }
-
-    fn parse_warm_list(&self, bytes: &[u8], valid: Range<u64>) -> Result<Vec<u64>, String> {
-        let (chunks, rest) = bytes.as_chunks::<8>();
-        let words: Vec<u64> = chunks.iter().copied().map(u64::from_le_bytes).collect();
-        let [_, _, own_page_size, own_identity] = self.warm_header();
-        let [_, version, page_size, identity, ref pages @ .., checksum] = words[..] else {
-            return Err("the list is cut short".into());
-        };
-        if version != VERSION {
-            Err(format!(
-                "the list has format version {version}, and this release reads {VERSION}"
-            ))
-        } else if !rest.is_empty() || xxh3_64(&bytes[..bytes.len() - 8]) != checksum {
-            Err("the list is damaged: its checksum does not match".into())
-        } else if page_size != own_page_size {
-            Err(format!(
-                "the list is stale: it is for pages of {page_size} bytes"
-            ))
-        } else if identity != own_identity {
-            Err("the list is stale: it was saved for another file".into())
-        } else if !pages.iter().all(|page| valid.contains(page)) {
-            Err("the list is stale: it names pages past the end of the file".into())
-        } else {
-            Ok(pages.to_vec())
-        }
-    }
-}
-
-fn read_list(path: &Path) -> io::Result<Vec<u8>> {
-    check_is_regular(path)?;
-    let mut file = fs::File::open(path)?;
-    // First, so that a wrong path does not load a whole database.
-    let mut bytes = read_magic(&file)?;
-    file.read_to_end(&mut bytes)?;
-    Ok(bytes)
-}
-
-fn not_a_list(what: &str) -> io::Error {
-    let message = format!("this is not a warm list, but {what}");
-    io::Error::new(io::ErrorKind::InvalidData, message)
-}
-
-/// Before opening, which can block on a pipe and can start a device.
-fn check_is_regular(path: &Path) -> io::Result<()> {
-    match fs::metadata(path)? {
-        found if found.is_file() => Ok(()),
-        found if found.is_dir() => Err(not_a_list("a directory")),
-        _ => Err(not_a_list("a device, pipe or socket")),
-    }
-}
-
-fn read_magic(file: &fs::File) -> io::Result<Vec<u8>> {
-    let mut start = Vec::new();
-    file.take(MAGIC.len() as u64).read_to_end(&mut start)?;
-    if !MAGIC.starts_with(&start) {
-        return Err(not_a_list("another kind of file"));
-    }
-    Ok(start)
-}
-
-/// A list, or the start of one, that no pool has open as a data file or can open meanwhile.
-struct Replaceable(fs::File);
-
-impl Replaceable {
-    /// `None` if nothing has that name.
-    fn lock(path: &Path) -> io::Result<Option<Self>> {
-        match check_is_regular(path) {
-            Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
-            checked => checked?,
-        }
-        let file = Self(fs::File::open(path)?);
-        if let Err(fs::TryLockError::WouldBlock) = file.0.try_lock() {
-            return Err(not_a_list("a file that is in use"));
-        }
-        read_magic(&file.0).map(|_| Some(file))
-    }
-}
-
-impl Drop for Replaceable {
-    fn drop(&mut self) {
-        // Closing is not enough while a forked child shares the descriptor.
-        let _ = self.0.unlock();
-    }
-}
-
-fn replace_list(path: &Path, bytes: &[u8]) -> io::Result<()> {
-    /// Threads that save at once would take each other's locks for a data file's.
-    static SAVING: parking_lot::Mutex<()> = parking_lot::Mutex::new(());
-    let _turn = SAVING.lock();
-    let partial = path.with_added_extension("partial");
-    let name_partial =
-        |cause: io::Error| io::Error::new(cause.kind(), format!("{}: {cause}", partial.display()));
-    let _old = Replaceable::lock(path)?;
-    if let Some(_left_over) = Replaceable::lock(&partial).map_err(name_partial)? {
-        fs::remove_file(&partial).map_err(name_partial)?;
-    }
-    let mut file = fs::File::create_new(&partial).map_err(name_partial)?;
-    let saved = file
-        .write_all(bytes)
-        .and_then(|()| file.sync_data())
-        .and_then(|()| fs::rename(&partial, path));
-    saved.inspect_err(|_| drop(fs::remove_file(&partial)))
 }

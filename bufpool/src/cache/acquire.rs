@@ -4,15 +4,14 @@ use std::sync::{Arc, OnceLock};
 
 use blockdev::Request;
 
-use crate::api::file::File;
-use crate::api::guard::{ReadGuard, WriteGuard};
-use crate::cache::allocate::{Patience, Shortage};
-use crate::cache::load::ReadBatch;
-use crate::cache::wait::Obstacle;
+use super::CachedFile;
+use super::allocate::{Patience, Shortage};
+use super::load::ReadBatch;
+use super::wait::Obstacle;
 use crate::error::{Error, ErrorKind, Result};
 use crate::ids::{FrameId, PageKey, Resident};
-use crate::memory::frames::{Contender, Standing, State};
-use crate::memory::state::{CROWDED, EXCLUSIVE, INTERNAL};
+use crate::memory::state::{CROWDED, LOADING};
+use crate::memory::{Claim, Contender, Found, ReadLatch, Standing, State, WriteLatch};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Intent {
@@ -33,24 +32,41 @@ impl Intent {
 }
 
 /// A latch that an acquisition took, in the mode of its intent.
-pub(crate) enum Latch<'a> {
-    Shared(ReadGuard<'a>),
-    Exclusive(WriteGuard<'a>),
+pub(super) enum Latch<'a> {
+    Shared(ReadLatch<'a>),
+    /// With whether the page has just been made of zeros.
+    Exclusive(WriteLatch<'a>, bool),
 }
 
-pub(crate) enum Step<'a> {
+impl<'a> Latch<'a> {
+    pub fn shared(self) -> ReadLatch<'a> {
+        match self {
+            Self::Shared(latch) => latch,
+            Self::Exclusive(latch, _) => latch.downgrade(),
+        }
+    }
+
+    pub fn exclusive(self) -> (WriteLatch<'a>, bool) {
+        match self {
+            Self::Exclusive(latch, is_new) => (latch, is_new),
+            Self::Shared(_) => unreachable!("a write intent takes the exclusive latch"),
+        }
+    }
+}
+
+pub(super) enum Step<'a> {
     Done(Latch<'a>),
     /// Submit these to the frame's queue, and then wait for the frame to leave this state.
     Read(Vec<Request>, FrameId, State),
     /// Dirty victims must be written before there is a frame.
-    Wash(Obstacle),
+    WriteVictims(Obstacle),
     Wait(Obstacle),
     /// Let other tasks run, and step again.
     Yield,
 }
 
-pub(crate) struct Acquisition<'a> {
-    pub(crate) file: &'a File,
+pub(super) struct Acquisition<'a> {
+    pub file: &'a CachedFile,
     key: PageKey,
     intent: Intent,
     contender: Contender<'a>,
@@ -60,18 +76,16 @@ pub(crate) struct Acquisition<'a> {
 }
 
 impl<'a> Acquisition<'a> {
-    pub fn new(file: &'a File, page: u64, intent: Intent) -> Result<Self> {
+    pub fn new(file: &'a CachedFile, page: u64, intent: Intent) -> Result<Self> {
         if intent.is_exclusive() {
-            file.open()
-                .check_writable()
-                .map_err(|error| error.on_page(page))?;
+            (file.store().check_writable()).map_err(|error| error.on_page(page))?;
         }
-        file.open().check_page(page)?;
+        file.store().check_page(page)?;
         Ok(Self {
             file,
-            key: file.open().key(page),
+            key: file.file.key(page),
             intent,
-            contender: Contender::new(&file.shared.frames, intent.is_exclusive()),
+            contender: Contender::new(&file.cache.memory, intent.is_exclusive()),
             own_read: None,
             patience: Patience::default(),
         })
@@ -79,15 +93,15 @@ impl<'a> Acquisition<'a> {
 
     /// Drives the steps on this thread.
     pub fn block(mut self) -> Result<Latch<'a>> {
-        let shared = &*self.file.shared;
+        let cache = &*self.file.cache;
         loop {
             match self.step(Standing::Awaited)? {
                 Step::Done(latch) => return Ok(latch),
                 Step::Read(mut requests, frame, seen) => {
-                    _ = shared.await_read(frame, seen, &mut requests)
+                    _ = cache.await_read(frame, seen, &mut requests)
                 }
-                Step::Wash(_) if shared.wash() => {}
-                Step::Wash(obstacle) | Step::Wait(obstacle) => shared.wait_out(obstacle),
+                Step::WriteVictims(_) if cache.writeback.write_victims() => {}
+                Step::WriteVictims(obstacle) | Step::Wait(obstacle) => cache.wait_out(obstacle),
                 Step::Yield => {}
             }
         }
@@ -95,11 +109,10 @@ impl<'a> Acquisition<'a> {
 
     /// Latches the page if that needs no wait of any kind.
     pub fn if_free(mut self) -> Result<Option<Latch<'a>>> {
-        while let Some((frame, state)) = self.find_loaded() {
-            if !self.contender.may_latch(frame, state) {
-                break;
-            }
-            if let Some(latch) = self.latch(frame, state)? {
+        while let Some(found) = self.file.find_loaded(self.key.page())
+            && self.contender.may_latch(found.page().frame, found.state())
+        {
+            if let Some(latch) = self.latch(found)? {
                 return Ok(Some(latch));
             }
         }
@@ -108,10 +121,10 @@ impl<'a> Acquisition<'a> {
 
     /// Latches the page if that needs no device read.
     pub fn if_resident(mut self) -> Result<Option<Latch<'a>>> {
-        while let Some((frame, state)) = self.find_loaded() {
-            match self.contend(frame, state)? {
+        while let Some(found) = self.file.find_loaded(self.key.page()) {
+            match self.contend(found)? {
                 Some(Step::Done(latch)) => return Ok(Some(latch)),
-                Some(Step::Wait(obstacle)) => self.file.shared.wait_out(obstacle),
+                Some(Step::Wait(obstacle)) => self.file.cache.wait_out(obstacle),
                 _ => {}
             }
         }
@@ -119,10 +132,10 @@ impl<'a> Acquisition<'a> {
     }
 
     /// Goes as far as it can without waiting. A frame that it reads into gets `standing`.
-    pub(crate) fn step(&mut self, standing: Standing) -> Result<Step<'a>> {
+    pub fn step(&mut self, standing: Standing) -> Result<Step<'a>> {
         loop {
-            let step = match self.find() {
-                Some((frame, state)) => self.contend(frame, state)?,
+            let step = match self.file.pages.find(self.key.page()) {
+                Some(found) => self.contend(found)?,
                 None => self.miss(standing)?,
             };
             if let Some(step) = step {
@@ -131,75 +144,46 @@ impl<'a> Acquisition<'a> {
         }
     }
 
-    fn find_loaded(&self) -> Option<(FrameId, State)> {
-        self.file.shared.find_loaded(self.key)
-    }
-
-    fn find(&self) -> Option<(FrameId, State)> {
-        self.file
-            .shared
-            .table
-            .find(&self.file.shared.frames, self.key)
-    }
-
     /// `None`, here and below, means that a race was lost and the page must be looked up again.
-    fn contend(&mut self, frame: FrameId, state: State) -> Result<Option<Step<'a>>> {
-        if self.contender.may_latch(frame, state) {
-            return Ok(self.latch(frame, state)?.map(Step::Done));
+    fn contend(&mut self, found: Found<'a>) -> Result<Option<Step<'a>>> {
+        let frame = found.page().frame;
+        if self.contender.may_latch(frame, found.state()) {
+            return Ok(self.latch(found)?.map(Step::Done));
         }
-        Ok(self
-            .contender
-            .announce(frame, state)
-            .map(|state| Step::Wait(Obstacle::Frame(frame, state))))
+        let announced = self.contender.announce(frame, found.state());
+        Ok(announced.map(|state| Step::Wait(Obstacle::Frame(frame, state))))
     }
 
-    fn latch(&mut self, frame: FrameId, state: State) -> Result<Option<Latch<'a>>> {
-        if state.has(CROWDED) {
-            let error = self.file.open().error(
-                ErrorKind::InvalidArgument,
-                "a page can have at most 32768 guards",
-            );
+    fn latch(&mut self, found: Found<'a>) -> Result<Option<Latch<'a>>> {
+        if found.state().has(CROWDED) {
+            let message = "a page can have at most 32768 guards";
+            let error = self.file.store().error(ErrorKind::InvalidArgument, message);
             return Err(error.on_page(self.key.page()));
         }
-        let mut latched = if self.intent.is_exclusive() {
-            state.with(EXCLUSIVE)
-        } else {
-            state.with_reader()
+        let latch = match self.intent.is_exclusive() {
+            true => found
+                .try_write()
+                .map(|latch| Latch::Exclusive(latch, false)),
+            false => found
+                .try_read(self.intent != Intent::Peek)
+                .map(Latch::Shared),
         };
-        if self.intent != Intent::Peek {
-            latched = latched.with_standing(Standing::Tracked);
-        }
-        let won = self.file.shared.frames[frame].replace(state, latched);
-        // SAFETY: the exchange took the latch that the intent calls for.
-        Ok(won.then(|| unsafe { self.finish(frame, state.standing()) }))
-    }
-
-    /// # Safety
-    /// The caller holds `frame`'s latch in the mode of the intent, and hands it over.
-    unsafe fn finish(&mut self, frame: FrameId, standing: Standing) -> Latch<'a> {
-        let slot = self.file.slot_of(frame);
-        // SAFETY: passed on from the caller.
-        let latch = unsafe {
-            if self.intent.is_exclusive() {
-                Latch::Exclusive(WriteGuard::new(self.file, slot))
-            } else {
-                Latch::Shared(ReadGuard::new(self.file, slot))
+        Ok(latch.inspect(|_| {
+            self.contender.withdraw();
+            // A page that a stream requested for a write is one end of a range being overwritten.
+            let is_a_streams =
+                found.state().standing() == Standing::Requested && self.own_read.is_none();
+            match self.intent {
+                Intent::Peek => {}
+                Intent::Read => self.file.note_use(found, true),
+                Intent::Write => self.file.note_use(found, !is_a_streams),
+                Intent::ReadMidStream | Intent::Overwrite => self.file.note_use(found, false),
             }
-        };
-        self.contender.withdraw();
-        let read_ahead = match self.intent {
-            Intent::Peek => return latch,
-            Intent::Read => true,
-            // A page that a stream named for a write is one end of a range being overwritten.
-            Intent::Write => standing != Standing::Named,
-            Intent::ReadMidStream | Intent::Overwrite => false,
-        };
-        self.file.note_use(frame, self.key, standing, read_ahead);
-        latch
+        }))
     }
 
     fn miss(&mut self, standing: Standing) -> Result<Option<Step<'a>>> {
-        let (shared, file, page) = (&*self.file.shared, self.file.open(), self.key.page());
+        let (file, page) = (self.file, self.key.page());
         self.contender.withdraw();
         // A failed read leaves its error before it takes the page out of the table.
         if let Some((_, failure)) = self.own_read.take()
@@ -207,29 +191,31 @@ impl<'a> Acquisition<'a> {
         {
             return Err(error.clone());
         }
-        if file.is_fenced(page) {
-            let ticket = shared.room.listen();
-            return Ok(file
-                .is_fenced(page)
-                .then_some(Step::Wait(Obstacle::Room(ticket))));
+        if file.fence.covers(page) {
+            let wait = Step::Wait(Obstacle::Room(file.cache.memory.room().listen()));
+            return Ok(file.fence.covers(page).then_some(wait));
         }
-        file.check_page(page)?;
-        let frame = match shared.allocate(self.file.access(self.key), standing, &mut self.patience)
+        file.store().check_page(page)?;
+        let claim = match (file.cache).allocate(file.access(self.key), standing, &mut self.patience)
         {
-            Ok(frame) => frame,
-            Err(Shortage::Wash(ticket)) => return Ok(Some(Step::Wash(Obstacle::Room(ticket)))),
+            Ok(claim) => claim,
+            Err(Shortage::Dirty(ticket)) => {
+                return Ok(Some(Step::WriteVictims(Obstacle::Room(ticket))));
+            }
             Err(Shortage::Yield) => return Ok(Some(Step::Yield)),
             Err(Shortage::Busy(ticket)) => return Ok(Some(Step::Wait(Obstacle::Room(ticket)))),
             // Another miss on this page may have taken the last frame.
-            Err(Shortage::Failed(_)) if self.find().is_some() => return Ok(None),
+            Err(Shortage::Failed(_)) if file.pages.find(page).is_some() => return Ok(None),
             Err(Shortage::Failed(error)) if error.path().is_some() => return Err(error),
-            Err(Shortage::Failed(error)) => return Err(error.in_file(&file.path).on_page(page)),
+            Err(Shortage::Failed(error)) => {
+                return Err(error.in_file(file.store().path()).on_page(page));
+            }
         };
         if self.intent == Intent::Overwrite {
-            return self.overwrite_absent(frame);
+            return self.overwrite_absent(claim);
         }
         let mut batch = ReadBatch::new(file, 1);
-        let Some(loading) = batch.add(page, frame, standing) else {
+        let Some((frame, loading)) = batch.add(page, claim, standing) else {
             return Ok(None);
         };
         let failure = Arc::new(OnceLock::new());
@@ -238,53 +224,48 @@ impl<'a> Acquisition<'a> {
         Ok(Some(Step::Read(requests, frame, loading)))
     }
 
-    fn overwrite_absent(&mut self, frame: FrameId) -> Result<Option<Step<'a>>> {
-        let (shared, file) = (&*self.file.shared, self.file.open());
-        if !file.file_frame(self.key.page(), frame) {
+    fn overwrite_absent(&mut self, claim: Claim<'a>) -> Result<Option<Step<'a>>> {
+        let (file, page) = (self.file, self.key.page());
+        let Some(mut claim) = file.enter_in_table(page, claim) else {
             return Ok(None);
-        }
+        };
         // The frame holds another page's bytes, so from here the write must go through. A close
         // that starts after this check finds the frame, and waits for it.
-        if let Err(error) = file.check_writable() {
-            shared.table.remove(&shared.frames, frame);
-            shared.free_frame(frame);
-            return Err(error.on_page(self.key.page()));
+        if let Err(error) = file.store().check_writable() {
+            claim.empty();
+            return Err(error.on_page(page));
         }
-        shared.frames.release(frame, |state| {
-            state.without(INTERNAL).with_standing(Standing::Tracked)
-        });
-        // SAFETY: the pool's exclusive latch has just become the caller's.
-        let mut guard: WriteGuard<'a> = unsafe { self.finish(frame, Standing::Awaited) }.into();
-        guard.fill(0);
-        Ok(Some(Step::Done(Latch::Exclusive(guard))))
+        let mut latch = file.pages.hand_over(claim);
+        latch.fill(0);
+        file.writeback().note_change(&mut latch);
+        file.adopt(latch.page(), Standing::Awaited, false);
+        Ok(Some(Step::Done(Latch::Exclusive(latch, true))))
     }
 }
 
 impl Drop for Acquisition<'_> {
     fn drop(&mut self) {
         if let Some((frame, _)) = self.own_read {
-            self.file.shared.abandon(Resident {
-                key: self.key,
-                frame,
-            });
+            let key = self.key;
+            self.file.cache.abandon(Resident { key, frame });
         }
     }
 }
 
-impl<'a> From<Latch<'a>> for ReadGuard<'a> {
-    fn from(latch: Latch<'a>) -> Self {
-        match latch {
-            Latch::Shared(guard) => guard,
-            Latch::Exclusive(guard) => guard.downgrade(),
-        }
+impl CachedFile {
+    pub fn is_resident(&self, page: u64) -> bool {
+        self.find_loaded(page).is_some()
     }
-}
 
-impl<'a> From<Latch<'a>> for WriteGuard<'a> {
-    fn from(latch: Latch<'a>) -> Self {
-        match latch {
-            Latch::Exclusive(guard) => guard,
-            Latch::Shared(_) => unreachable!("a write intent takes the exclusive latch"),
+    /// The page, unless it is absent or its read has yet to finish.
+    fn find_loaded(&self, page: u64) -> Option<Found<'_>> {
+        loop {
+            let found = self.pages.find(page)?;
+            if !found.state().has(LOADING) {
+                return Some(found);
+            } else if (self.cache).is_still_loading(found.page().frame, found.state()) {
+                return None;
+            }
         }
     }
 }

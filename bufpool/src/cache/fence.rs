@@ -3,13 +3,15 @@
 use std::ops::Range;
 use std::time::{Duration, Instant};
 
-use crate::api::file::OpenFile;
-use crate::cache::wait::Obstacle;
+use super::CachedFile;
+use super::wait::Obstacle;
 use crate::error::Result;
-use crate::ids::{FrameId, Resident};
-use crate::memory::frames::Contender;
+use crate::ids::Resident;
 use crate::memory::state::{DIRTY, LATCHED, WRITING};
-use crate::sync::{AtomicU64, MutexGuard, Ordering::SeqCst, RwLockReadGuard, spin_until, thread};
+use crate::memory::{Claim, Contender};
+use crate::sync::{
+    AtomicU64, Mutex, MutexGuard, Ordering::SeqCst, RwLockReadGuard, spin_until, thread,
+};
 
 /// How long to wait for a guard, at first, before suspecting a deadlock and starting again.
 const FIRST_PATIENCE: Duration = Duration::from_millis(2);
@@ -17,12 +19,14 @@ const NAP: Duration = Duration::from_micros(250);
 
 /// Pages on which no miss may start.
 ///
-/// A miss files its frame and then looks at the fence. A seizure raises the fence and then looks
-/// for frames. So at least one of them sees the other, even if the miss reads the two ends apart.
+/// A miss enters its frame in the table and then looks at the fence. Whoever raises the fence then
+/// looks for frames. So at least one sees the other, even if the miss reads the two ends apart.
 #[derive(Default)]
-pub(crate) struct Fence {
+pub(super) struct Fence {
     start: AtomicU64,
     end: AtomicU64,
+    /// Held to change the size, discard or close.
+    turn: Mutex<()>,
 }
 
 impl Fence {
@@ -36,36 +40,36 @@ impl Fence {
     }
 }
 
-/// A fenced range whose resident pages are all latched. Dropping it lets go of what is left.
-pub(crate) struct Seized<'a> {
-    file: &'a OpenFile,
-    pages: Vec<Resident>,
-    _reshaping: MutexGuard<'a, ()>,
+/// A fenced range whose resident pages are all claimed. Dropping it lets go of what is left.
+pub(super) struct Fenced<'a> {
+    file: &'a CachedFile,
+    claims: Vec<Claim<'a>>,
+    _turn: MutexGuard<'a, ()>,
     /// A page that moved after it was listed would escape.
     _no_moves: RwLockReadGuard<'a, ()>,
 }
 
-impl OpenFile {
+impl CachedFile {
     /// Waits for the guards and transfers on the pages that `choose` names. While it runs, and
     /// while the result lives, nothing else reshapes the file.
-    pub(crate) fn seize(&self, choose: impl Fn() -> Result<Range<u64>>) -> Result<Seized<'_>> {
+    pub(super) fn fence_off(&self, choose: impl Fn() -> Result<Range<u64>>) -> Result<Fenced<'_>> {
         let mut patience = FIRST_PATIENCE;
         loop {
-            let _reshaping = self.reshaping.lock();
+            let _turn = self.fence.turn.lock();
             let pages = choose()?;
             self.fence.set(&pages);
-            let mut seized = Seized {
+            let mut fenced = Fenced {
                 file: self,
-                pages: Vec::new(),
-                _reshaping,
-                _no_moves: self.shared.page_moves.read(),
+                claims: Vec::new(),
+                _turn,
+                _no_moves: self.cache.memory.forbid_moves(),
             };
-            let mut residents = self.residents(&pages).into_iter();
-            let Some(held) = residents.find(|&page| !seized.take(page, patience)) else {
-                return Ok(seized);
+            let mut residents = self.pages.residents(pages).into_iter();
+            let Some(held) = residents.find(|&page| !fenced.claim(page, patience)) else {
+                return Ok(fenced);
             };
             // The guard's holder may be waiting for one of the other pages, or to grow the file.
-            drop(seized);
+            drop(fenced);
             let since = Instant::now();
             self.outwait_guards(held);
             // Longer than guards have been seen to take, so that no procession of them wins again.
@@ -75,49 +79,24 @@ impl OpenFile {
 
     /// Waits as a writer does, holding new guards back.
     fn outwait_guards(&self, page: Resident) {
-        let frames = &self.shared.frames;
-        let mut contender = Contender::new(frames, true);
-        while let Some(state) = frames[page.frame].state_if_holding(page.key)
-            && state.guards() > 0
-        {
+        let memory = &self.cache.memory;
+        let mut contender = Contender::new(memory, true);
+        while let Some(state) = memory.state_of(page).filter(|state| state.guards() > 0) {
             contender.may_latch(page.frame, state);
             if let Some(state) = contender.announce(page.frame, state) {
-                self.shared.wait_out(Obstacle::Frame(page.frame, state));
+                memory.wait_for_change(page.frame, state);
             }
-        }
-    }
-
-    /// Asks the table for each page or looks at each frame, whichever is fewer.
-    pub(crate) fn residents(&self, pages: &Range<u64>) -> Vec<Resident> {
-        let (table, frames) = (&self.shared.table, &self.shared.frames);
-        let frame_count = self.shared.frame_count();
-        if pages.end - pages.start < frame_count as u64 {
-            let keys = pages.clone().map(|page| self.key(page));
-            keys.filter_map(|key| {
-                table
-                    .find(frames, key)
-                    .map(|(frame, _)| Resident { key, frame })
-            })
-            .collect()
-        } else {
-            (0..frame_count as u32)
-                .map(|index| Resident {
-                    key: frames[FrameId(index)].key(),
-                    frame: FrameId(index),
-                })
-                .filter(|page| page.key.file() == self.id && pages.contains(&page.key.page()))
-                .collect()
         }
     }
 }
 
-impl Seized<'_> {
-    /// Latches a page if it is still there. Fails if guards keep it for longer than `patience`.
-    fn take(&mut self, page: Resident, patience: Duration) -> bool {
-        let (shared, frame) = (&self.file.shared, &self.file.shared.frames[page.frame]);
-        let mut contender = Contender::new(&shared.frames, true);
+impl Fenced<'_> {
+    /// Claims a page if it is still there. Fails if guards keep it for longer than `patience`.
+    fn claim(&mut self, page: Resident, patience: Duration) -> bool {
+        let (cache, memory) = (&self.file.cache, &*self.file.cache.memory);
+        let mut contender = Contender::new(memory, true);
         let mut waited = Duration::ZERO;
-        while let Some(state) = frame.state_if_holding(page.key) {
+        while let Some(state) = memory.state_of(page) {
             if state.guards() > 0 {
                 // The model checker has no clock, so there it gives up at once.
                 if waited >= patience || cfg!(shuttle) {
@@ -125,14 +104,14 @@ impl Seized<'_> {
                 }
                 contender.may_latch(page.frame, state);
                 contender.announce(page.frame, state);
-                if !spin_until(|| frame.state().guards() == 0) {
+                if !spin_until(|| memory[page.frame].state().guards() == 0) {
                     thread::sleep(NAP);
                 }
                 waited += NAP;
             } else if state.has(LATCHED | WRITING) {
-                shared.wait_out(Obstacle::Frame(page.frame, state));
-            } else if frame.try_claim(state) {
-                self.pages.push(page);
+                cache.wait_out(Obstacle::Frame(page.frame, state));
+            } else if let Some(claim) = memory.try_claim(page.frame, state) {
+                self.claims.push(claim);
                 break;
             }
         }
@@ -140,49 +119,34 @@ impl Seized<'_> {
     }
 
     pub fn any_dirty(&self) -> bool {
-        self.pages
-            .iter()
-            .any(|page| self.file.shared.frames[page.frame].state().has(DIRTY))
+        self.claims.iter().any(|claim| claim.state().has(DIRTY))
     }
 
     /// Zeroes a page from `offset` on, if it is resident.
     pub fn zero_from(&mut self, page: u64, offset: usize) {
-        let shared = &self.file.shared;
-        if let Some(page) = self.pages.iter().find(|seized| seized.key.page() == page) {
-            let slot = shared.arena.slot(page.frame.index());
-            // SAFETY: the frame is latched exclusively, and the offset is inside a page.
-            unsafe { slot.add(offset).write_bytes(0, shared.page_size - offset) };
+        let mut claims = self.claims.iter_mut();
+        if let Some(claim) = claims.find(|claim| claim.page().key.page() == page) {
+            claim[offset..].fill(0);
         }
     }
 
     /// Frees the frames that `should_go` picks by page number and dirtiness, changes and all.
     pub fn drop_pages(&mut self, should_go: impl Fn(u64, bool) -> bool) {
-        let (file, shared) = (self.file, &self.file.shared);
-        self.pages.retain(|page| {
-            let dirty = shared.frames[page.frame].state().has(DIRTY);
-            if !should_go(page.key.page(), dirty) {
-                return true;
-            }
-            if dirty {
-                // Until the next sync the page's older bytes may still be on the device.
-                shared.lsns.begin_write(page.frame);
-                shared.lsns.end_writes([page.frame], &file.ledger);
-                shared.dirty.remove(page.frame);
-            }
-            shared.forget_page(page.frame);
-            shared.free_frame(page.frame);
-            false
-        });
+        let CachedFile { cache, file, .. } = self.file;
+        let goes =
+            |claim: &mut Claim<'_>| should_go(claim.page().key.page(), claim.state().has(DIRTY));
+        for mut claim in self.claims.extract_if(.., goes) {
+            cache.writeback.forget_changes(file, &claim);
+            cache.untrack(&claim);
+            cache.empty(&mut claim);
+        }
     }
 }
 
-impl Drop for Seized<'_> {
+impl Drop for Fenced<'_> {
     fn drop(&mut self) {
-        let shared = &self.file.shared;
-        self.pages
-            .iter()
-            .for_each(|page| shared.unclaim(page.frame));
+        self.claims.clear();
         self.file.fence.set(&(0..0));
-        shared.room.notify();
+        self.file.cache.memory.room().notify();
     }
 }

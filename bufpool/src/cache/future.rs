@@ -5,11 +5,12 @@ use std::task::{Context, Poll};
 
 use blockdev::Watch;
 
-use crate::cache::acquire::{Acquisition, Latch, Step};
-use crate::cache::polling::Vigil;
-use crate::cache::wait::{Obstacle, Shared};
+use super::Cache;
+use super::acquire::{Acquisition, Latch, Step};
+use super::polling::PollTimer;
+use super::wait::Obstacle;
 use crate::error::Result;
-use crate::memory::frames::Standing;
+use crate::memory::Standing;
 use crate::memory::state::LOADING;
 use crate::waking::{Waiter, WaiterId};
 
@@ -23,16 +24,16 @@ impl<'a> Acquisition<'a> {
     }
 }
 
-pub(crate) struct Acquiring<'a> {
+pub(super) struct Acquiring<'a> {
     acquisition: Acquisition<'a>,
     /// A read that the task reaps for itself, yielding in between.
-    polling_for: Option<(Obstacle, Vigil)>,
+    polling_for: Option<(Obstacle, PollTimer)>,
     asleep: Option<Sleep<'a>>,
 }
 
 /// A waker left with the pool. Dropping this takes it back.
 struct Sleep<'a> {
-    shared: &'a Shared,
+    cache: &'a Cache,
     obstacle: Obstacle,
     id: WaiterId,
     _watch: Option<Watch>,
@@ -40,7 +41,7 @@ struct Sleep<'a> {
 
 impl Drop for Sleep<'_> {
     fn drop(&mut self) {
-        self.shared.unregister(self.obstacle, self.id);
+        self.cache.unregister(self.obstacle, self.id);
     }
 }
 
@@ -48,27 +49,29 @@ impl<'a> Future for Acquiring<'a> {
     type Output = Result<Latch<'a>>;
 
     fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Self::Output> {
-        let shared = &self.acquisition.file.shared;
+        let cache = &self.acquisition.file.cache;
         self.asleep = None;
         loop {
             let polled = self.polling_for.take();
             let obstacle = match polled {
                 Some((obstacle, _)) => obstacle,
-                None => match self.acquisition.step(Standing::Promised)? {
+                None => match self.acquisition.step(Standing::Requested)? {
                     Step::Done(latch) => return Poll::Ready(Ok(latch)),
                     Step::Read(mut requests, frame, seen) => {
                         let (queue, obstacle) =
-                            (shared.engine.queue(), Obstacle::Frame(frame, seen));
-                        self.polling_for = shared.begin_vigil().map(|vigil| (obstacle, vigil));
+                            (cache.engine().queue(), Obstacle::Frame(frame, seen));
+                        self.polling_for = cache.begin_polling().map(|timer| (obstacle, timer));
                         if self.polling_for.is_some() {
                             // On a busy queue, other tasks' reads can join this one before its next poll.
-                            shared.engine.submit_soon(queue, &mut requests);
+                            cache.engine().submit_soon(queue, &mut requests);
                             break;
                         }
-                        shared.engine.submit(queue, &mut requests);
+                        cache.engine().submit(queue, &mut requests);
                         obstacle
                     }
-                    Step::Wash(obstacle) => shared.demand_writer().map(|()| obstacle)?,
+                    Step::WriteVictims(obstacle) => {
+                        cache.writeback.demand_writer().map(|()| obstacle)?
+                    }
                     Step::Wait(obstacle) => obstacle,
                     Step::Yield => break,
                 },
@@ -76,28 +79,28 @@ impl<'a> Future for Acquiring<'a> {
             if let Obstacle::Frame(frame, seen) = obstacle
                 && seen.has(LOADING)
             {
-                if !shared.is_still_loading(frame, seen) {
+                if !cache.is_still_loading(frame, seen) {
                     if polled.is_some() {
-                        shared.polling.note_success();
+                        cache.polling.note_success();
                     }
                     continue;
                 }
-                if let Some(mut vigil) = polled
-                    .map(|(_, vigil)| vigil)
-                    .or_else(|| shared.begin_vigil())
-                    && shared.keep_vigil(&mut vigil)
+                if let Some(mut timer) = polled
+                    .map(|(_, timer)| timer)
+                    .or_else(|| cache.begin_polling())
+                    && cache.keep_polling(&mut timer)
                 {
-                    shared.choose_victim_ahead(frame);
-                    self.polling_for = Some((obstacle, vigil));
+                    cache.choose_victim_ahead(frame);
+                    self.polling_for = Some((obstacle, timer));
                     break;
                 }
             }
             let waiter = Waiter::new(context.waker().clone());
             let id = waiter.id;
-            if shared.register(obstacle, waiter) {
-                let _watch = obstacle.needs_reaping().then(|| shared.engine.watch());
+            if cache.register(obstacle, waiter) {
+                let _watch = obstacle.needs_reaping().then(|| cache.engine().watch());
                 self.asleep = Some(Sleep {
-                    shared,
+                    cache,
                     obstacle,
                     id,
                     _watch,

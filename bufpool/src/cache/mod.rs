@@ -1,22 +1,137 @@
-//! Everything slower than a hit: finding a frame, reading into it, and waiting.
+//! Getting a page: hits, misses, finding a frame, read-ahead, resizing, and fencing pages off.
+#![forbid(unsafe_code)]
 
-pub(crate) mod acquire;
-pub(crate) mod allocate;
-pub(crate) mod closing;
-pub(crate) mod extent;
-pub(crate) mod fence;
-pub(crate) mod future;
-pub(crate) mod line_up;
-pub(crate) mod load;
-pub(crate) mod polling;
-pub(crate) mod prefetched;
-pub(crate) mod read_ahead;
-pub(crate) mod resize;
-pub(crate) mod wait;
+mod acquire;
+mod allocate;
+mod close;
+mod extent;
+mod fence;
+mod future;
+mod hit;
+mod load;
+mod look_ahead;
+mod polling;
+mod prefetched;
+mod read_ahead;
+mod resize;
+mod wait;
 
-pub(crate) use crate::cache::acquire::{Acquisition, Intent};
-pub(crate) use crate::cache::load::{Ahead, ReadBatch};
-pub(crate) use crate::cache::polling::Polling;
-pub(crate) use crate::cache::prefetched::{FrameQueue, Spares};
-pub(crate) use crate::cache::read_ahead::ReadAhead;
-pub(crate) use crate::memory::free_list::FreeFrames;
+use std::sync::Arc;
+
+use blockdev::Engine;
+use crossbeam_utils::CachePadded;
+
+pub(crate) use acquire::Intent;
+pub(crate) use look_ahead::LookAhead;
+pub(crate) use polling::Polling;
+
+use self::{fence::Fence, prefetched::Prefetched, read_ahead::ReadAhead};
+use crate::error::Result;
+use crate::memory::{KeySpace, Memory, Transfers};
+use crate::policy::{AnyReplacer, Hint, PolicyStats, Replacer, Ticker};
+use crate::stats::Counters;
+use crate::store::Store;
+use crate::sync::{AtomicUsize, Mutex};
+use crate::writeback::{OpenFile, WriteBack};
+
+pub(crate) struct Cache {
+    memory: Arc<Memory>,
+    transfers: Arc<Transfers>,
+    writeback: Arc<WriteBack>,
+    counters: Arc<Counters>,
+    policy: AnyReplacer,
+    prefetched: CachePadded<Prefetched>,
+    read_ahead: ReadAhead,
+    polling: Polling,
+    /// The allowances of all live streams.
+    stream_frames: CachePadded<AtomicUsize>,
+}
+
+/// One user's way to a file's pages. Its first fields are all that a hit needs.
+#[derive(Clone)]
+pub(crate) struct CachedFile {
+    pages: KeySpace,
+    ticker: Ticker,
+    counters: Arc<Counters>,
+    hint: Hint,
+    cache: Arc<Cache>,
+    file: Arc<OpenFile>,
+    fence: Arc<Fence>,
+    /// Held while closing, and then what every later close reports.
+    closed_with: Arc<Mutex<Option<Result<()>>>>,
+}
+
+impl Cache {
+    pub fn new(
+        memory: Arc<Memory>,
+        transfers: Arc<Transfers>,
+        writeback: Arc<WriteBack>,
+        counters: Arc<Counters>,
+        policy: AnyReplacer,
+        polling: Polling,
+        reads_ahead: bool,
+    ) -> Self {
+        Self {
+            memory,
+            transfers,
+            writeback,
+            counters,
+            policy,
+            prefetched: CachePadded::default(),
+            read_ahead: ReadAhead::new(reads_ahead),
+            polling,
+            stream_frames: CachePadded::default(),
+        }
+    }
+
+    pub fn policy_stats(&self) -> PolicyStats {
+        self.policy.stats()
+    }
+
+    fn engine(&self) -> &Engine {
+        self.transfers.engine()
+    }
+
+    /// The most frames that streams may hold between them, and likewise unused prefetches. Half the
+    /// pool is then always left for pages in use.
+    fn look_ahead_cap(&self) -> usize {
+        self.memory.frame_count() / 4
+    }
+}
+
+impl CachedFile {
+    pub fn new(cache: Arc<Cache>, file: Arc<OpenFile>) -> Self {
+        Self {
+            pages: KeySpace::new(
+                cache.memory.clone(),
+                file.key(0).file(),
+                file.store().page_len(),
+            ),
+            ticker: cache.policy.ticker(Hint::Normal),
+            counters: cache.counters.clone(),
+            hint: Hint::Normal,
+            cache,
+            file,
+            fence: Arc::default(),
+            closed_with: Arc::default(),
+        }
+    }
+
+    pub fn set_hint(&mut self, hint: Hint) {
+        (self.hint, self.ticker) = (hint, self.cache.policy.ticker(hint));
+    }
+
+    pub fn open_file(&self) -> &Arc<OpenFile> {
+        &self.file
+    }
+
+    #[inline]
+    pub fn store(&self) -> &Store {
+        self.file.store()
+    }
+
+    #[inline]
+    pub fn writeback(&self) -> &Arc<WriteBack> {
+        &self.cache.writeback
+    }
+}

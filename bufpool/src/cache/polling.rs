@@ -9,10 +9,10 @@ use std::time::{Duration, Instant};
 use blockdev::{EngineKind, Request};
 use crossbeam_utils::CachePadded;
 
-use crate::cache::wait::Shared;
+use super::Cache;
 use crate::ids::FrameId;
 use crate::lane::Lane;
-use crate::memory::frames::State;
+use crate::memory::State;
 use crate::stats::Counter;
 
 /// Polling stops when this many more polls have run out of time than have succeeded.
@@ -47,7 +47,7 @@ impl Polling {
 
     /// Whether a thread had better read with a blocking call. Of the threads that sleep on one ring,
     /// all but one are woken twice: by the kernel, and then by the one that reaps.
-    pub(crate) fn is_crowded(&self) -> bool {
+    pub(super) fn is_crowded(&self) -> bool {
         self.has_rings && self.waiting_threads.load(Relaxed) >= self.cores
     }
 
@@ -72,24 +72,24 @@ impl Polling {
 
 /// One wait's polling.
 #[derive(Clone, Copy)]
-pub(crate) struct Vigil {
+pub(super) struct PollTimer {
     since: Instant,
     reads_reaped: u64,
 }
 
-impl Shared {
-    pub(crate) fn begin_vigil(&self) -> Option<Vigil> {
-        self.polling.is_worthwhile().then(|| self.vigil_from_now())
+impl Cache {
+    pub(super) fn begin_polling(&self) -> Option<PollTimer> {
+        self.polling.is_worthwhile().then(|| self.timer_from_now())
     }
 
     /// Whether to go on. Behind a deep queue a read takes long on a fast disk too, so the time starts
     /// again while this thread is reaping other reads.
-    pub(crate) fn keep_vigil(&self, vigil: &mut Vigil) -> bool {
-        if vigil.since.elapsed() < self.polling.limit {
+    pub(super) fn keep_polling(&self, timer: &mut PollTimer) -> bool {
+        if timer.since.elapsed() < self.polling.limit {
             return true;
         }
-        let before = std::mem::replace(vigil, self.vigil_from_now());
-        let is_progress = vigil.reads_reaped != before.reads_reaped;
+        let before = std::mem::replace(timer, self.timer_from_now());
+        let is_progress = timer.reads_reaped != before.reads_reaped;
         if !is_progress {
             self.polling.strikes.fetch_add(1, Relaxed);
         }
@@ -102,8 +102,8 @@ impl Shared {
         waits.is_multiple_of(WAITS_PER_NAP)
     }
 
-    fn vigil_from_now(&self) -> Vigil {
-        Vigil {
+    fn timer_from_now(&self) -> PollTimer {
+        PollTimer {
             since: Instant::now(),
             reads_reaped: self.counters.get(Lane::current(), Counter::ReadsReaped),
         }
@@ -111,18 +111,23 @@ impl Shared {
 
     /// Starts `requests`, and sees the frame's read through on this thread. `false` means that it has
     /// not ended, and that there is nothing to reap for it.
-    pub fn await_read(&self, frame: FrameId, seen: State, requests: &mut Vec<Request>) -> bool {
+    pub(super) fn await_read(
+        &self,
+        frame: FrameId,
+        seen: State,
+        requests: &mut Vec<Request>,
+    ) -> bool {
         let polling = &self.polling;
         let has_a_core = polling.waiting_threads.fetch_add(1, Relaxed) < polling.cores;
         let ended = || self.read_ended(frame, seen);
-        let has_ended = match self.frames[frame].queue() {
+        let has_ended = match self.memory[frame].queue() {
             Some(queue) => {
                 if has_a_core && !polling.limit.is_zero() {
-                    self.engine.submit(queue, requests);
+                    self.engine().submit(queue, requests);
                     self.stay_awake_for(frame, seen);
                 }
                 (requests.is_empty() && ended())
-                    || self.engine.submit_and_wait(queue, requests, &ended)
+                    || self.engine().submit_and_wait(queue, requests, &ended)
             }
             None => {
                 requests.drain(..).for_each(Request::run_blocking);
@@ -138,12 +143,12 @@ impl Shared {
         let polling = &self.polling;
         while self.is_still_loading(frame, seen) && self.choose_victim_ahead(frame) {}
         if !self.is_time_for_a_nap()
-            && let Some(mut vigil) = self.begin_vigil()
+            && let Some(mut timer) = self.begin_polling()
         {
             // No pause instruction: the clock is pause enough, and a hypervisor may trap on them.
             while self.is_still_loading(frame, seen)
                 && polling.waiting_threads.load(Relaxed) <= polling.cores
-                && self.keep_vigil(&mut vigil)
+                && self.keep_polling(&mut timer)
             {}
             if self.read_ended(frame, seen) {
                 polling.note_success();

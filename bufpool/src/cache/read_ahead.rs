@@ -2,15 +2,13 @@
 
 use crossbeam_utils::CachePadded;
 
-use crate::api::file::File;
-use crate::cache::ReadBatch;
-use crate::error::Result;
-use crate::ids::FrameId;
+use super::CachedFile;
+use crate::ids::Resident;
 use crate::lane::Lane;
-use crate::memory::frames::Standing;
+use crate::memory::Standing;
 use crate::policy::{Access, Replacer, Run, StrideDetector};
 use crate::stats::Counter;
-use crate::sync::Mutex;
+use crate::sync::{Mutex, Ordering::Relaxed};
 
 /// The furthest ahead that one run is read: eight large reads, enough to keep a disk streaming.
 const MOST_BYTES_AHEAD: usize = 2 << 20;
@@ -23,12 +21,12 @@ const USES_UNTIL_DORMANT: u32 = 64;
 const STEP_BYTES: usize = 256 << 10;
 /// The range of the run length at which read-ahead starts. Three pages make the shortest run.
 const TRIGGERS: std::ops::RangeInclusive<u32> = 4..=1024;
-/// Guesses are judged in lots of this many pages.
+/// Prefetches are judged in lots of this many pages.
 const PAGES_PER_VERDICT: u32 = 256;
-/// Misses between visits to the probation list, which all threads share.
+/// Misses between visits to the list of prefetched pages, which all threads share.
 const MISSES_PER_AGEING: u64 = 32;
 
-pub(crate) struct ReadAhead {
+pub(super) struct ReadAhead {
     enabled: bool,
     lanes: Box<[CachePadded<LaneFollower>]>,
 }
@@ -82,7 +80,7 @@ impl Follower {
         })
     }
 
-    /// Moves the run's window up to `key`, and settles what was guessed on the way.
+    /// Moves the run's window up to `key`, and settles what was read ahead on the way.
     fn advance(&mut self, key: u64, run: Run) {
         let window = &mut self.windows[run.stream];
         let continues = run.length > 1 && run.stride != 0 && run.stride == window.stride;
@@ -145,114 +143,58 @@ impl Follower {
     }
 }
 
-impl File {
+impl CachedFile {
     /// Hands a latched page to the policy. `standing` is what the frame's was until now.
     #[inline(never)]
-    pub(crate) fn adopt(
-        &self,
-        frame: FrameId,
-        access: Access,
-        standing: Standing,
-        read_ahead: bool,
-    ) {
-        let (shared, lane) = (&*self.shared, access.lane);
-        if matches!(standing, Standing::Doomed | Standing::Stranded) {
-            shared.counters.add_in(lane, Counter::Hits, 1);
-            shared.policy.insert(frame, access, 1);
-            return shared.room.notify();
+    pub(super) fn adopt(&self, page: Resident, standing: Standing, read_ahead: bool) {
+        let (cache, access) = (&*self.cache, self.access(page.key));
+        // The frame's mark is for its last page. Any earlier tick lets the next hit through.
+        let reported_at = &cache.memory[page.frame].reported_at;
+        reported_at.store(reported_at.load(Relaxed).wrapping_sub(1), Relaxed);
+        let counter = match standing {
+            Standing::Victim => Counter::Hits,
+            Standing::Prefetched => Counter::PrefetchHits,
+            _ => Counter::Misses,
+        };
+        self.counters.add_in(access.lane, counter, 1);
+        if standing == Standing::Victim {
+            cache.policy.insert(page.frame, access, 1);
+            return cache.memory.room().notify();
         }
-        let guessed = standing == Standing::Guessed;
-        shared.counters.add_in(
-            lane,
-            if guessed {
-                Counter::PrefetchHits
-            } else {
-                Counter::Misses
-            },
-            1,
-        );
         let (run, steps) = self.follow(access, read_ahead);
-        shared.policy.insert(frame, access, run.length);
-        shared.room.notify();
-        if !guessed
-            && shared
-                .counters
-                .get(lane, Counter::Misses)
-                .is_multiple_of(MISSES_PER_AGEING)
-        {
-            shared.age_probation(MISSES_PER_AGEING as usize);
+        cache.policy.insert(page.frame, access, run.length);
+        cache.memory.room().notify();
+        let misses = self.counters.get(access.lane, Counter::Misses);
+        if standing != Standing::Prefetched && misses.is_multiple_of(MISSES_PER_AGEING) {
+            cache.age_prefetched(MISSES_PER_AGEING as usize);
         }
         if let Some(steps) = steps {
-            let page = access.key.page();
-            self.guess(
-                steps.map_while(|step| {
-                    page.checked_add_signed(run.stride.checked_mul(step.into())?)
-                }),
+            let distance = |step: u32| run.stride.checked_mul(step.into());
+            self.start_prefetch(
+                steps.map_while(|step| page.key.page().checked_add_signed(distance(step)?)),
             );
         }
     }
 
     fn follow(&self, access: Access, read_ahead: bool) -> (Run, Option<Steps>) {
-        let shared = &*self.shared;
-        let mut follower = shared.read_ahead.lanes[access.lane.index()].lock();
+        let (ReadAhead { enabled, lanes }, memory) = (&self.cache.read_ahead, &self.cache.memory);
+        let mut follower = lanes[access.lane.index()].lock();
         let follower = follower.get_or_insert_with(Follower::new);
         let run = follower.detector.observe(access.key);
-        if !shared.read_ahead.enabled {
+        if !enabled {
             return (run, None);
         }
         follower.advance(access.key.0, run);
-        let in_pages = |bytes: usize| (bytes >> shared.page_size.trailing_zeros()) as u32;
-        let shared_pages = (shared.frame_count() / FRAMES_PER_PAGE_AHEAD) as u32;
-        (
-            run,
-            read_ahead
-                .then(|| {
-                    follower.plan(
-                        run,
-                        shared_pages,
-                        in_pages(MOST_BYTES_AHEAD),
-                        in_pages(STEP_BYTES),
-                    )
-                })
-                .flatten(),
-        )
-    }
-
-    /// Starts to read `pages` and returns at once. Adjacent pages are read together.
-    ///
-    /// This is advice: it takes no more pages than a quarter of the pool, and stops where it would
-    /// have to wait for a frame. A page that goes unused for as many misses is evicted first.
-    pub fn prefetch(&self, pages: impl IntoIterator<Item = u64>) -> Result<()> {
-        let pages: Vec<u64> = pages
-            .into_iter()
-            .take(self.shared.look_ahead_cap())
-            .collect();
-        pages
-            .iter()
-            .try_for_each(|&page| self.open().check_page(page))?;
-        self.guess(pages.into_iter());
-        Ok(())
-    }
-
-    fn guess(&self, pages: impl Iterator<Item = u64>) {
-        if self.shared.guesses_are_backed_up() {
-            return;
-        }
-        let mut batch = ReadBatch::new(self.open(), pages.size_hint().0);
-        for key in pages.map_while(|page| self.key(page)) {
-            if batch
-                .add_ahead(self.access(key), Standing::Guessed)
-                .is_err()
-            {
-                break;
-            }
-        }
-        if !batch.pages().is_empty() {
-            self.shared
-                .counters
-                .add(Counter::PrefetchedPages, batch.pages().len());
-            self.shared.put_on_probation(batch.pages());
-            batch.submit();
-        }
+        let in_pages = |bytes: usize| (bytes >> memory.page_size().trailing_zeros()) as u32;
+        let shared_pages = (memory.frame_count() / FRAMES_PER_PAGE_AHEAD) as u32;
+        let plan = || {
+            follower.plan(
+                run,
+                shared_pages,
+                in_pages(MOST_BYTES_AHEAD),
+                in_pages(STEP_BYTES),
+            )
+        };
+        (run, read_ahead.then(plan).flatten())
     }
 }

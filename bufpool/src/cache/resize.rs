@@ -1,79 +1,59 @@
 //! Bringing frames into service and retiring them.
 
-use std::ops::Range;
-
-use crate::cache::wait::{Obstacle, Shared};
+use super::Cache;
+use super::wait::Obstacle;
 use crate::error::Result;
-use crate::ids::{FrameId, Resident};
-use crate::memory::frames::{Contender, Standing};
+use crate::ids::FrameId;
 use crate::memory::state::{DIRTY, WRITING};
+use crate::memory::{Claim, Contender, Standing};
 use crate::policy::Replacer;
-use crate::sync::Ordering::SeqCst;
 use crate::writeback::OnGuard;
 
-fn frame_ids(range: Range<usize>) -> impl Iterator<Item = FrameId> {
-    range.map(|index| FrameId(index as u32))
-}
-
-impl Shared {
-    pub fn grow(&self, frames: usize) {
-        self.policy.resize(frames);
-        let before = self.frame_count.swap(frames, SeqCst);
-        self.bring_into_service(before..frames);
-    }
-
-    pub fn shrink(&self, frames: usize) -> Result<()> {
-        let going = frames..self.frame_count();
-        // In merged batches first. `retire` catches the pages that are dirtied meanwhile.
-        let dirty = self
-            .dirty
-            .iter()
-            .filter(|frame| going.contains(&frame.index()));
-        let pages = dirty.map(|frame| Resident {
-            key: self.frames[frame].key(),
-            frame,
-        });
-        self.write_back(pages.collect(), OnGuard::Skip)?;
-        for frame in frame_ids(going) {
-            if let Err(error) = self.retire(frame) {
-                self.bring_into_service(frames..frame.index());
-                return Err(error);
-            }
+impl Cache {
+    /// One at a time. After an error the pool has its old size.
+    pub fn resize(&self, frames: usize) -> Result<()> {
+        let before = self.memory.frame_count();
+        if frames > before {
+            self.policy.resize(frames);
+            self.memory.set_frame_count(frames, before);
+            return Ok(());
         }
-        self.frame_count.store(frames, SeqCst);
+        // In merged batches first. The loop catches the pages that are dirtied meanwhile.
+        let dirty = self.writeback.dirty_pages();
+        let going = dirty.filter(|page| page.frame.index() >= frames).collect();
+        self.writeback.write_pages(going, OnGuard::Skip)?;
+        for frame in FrameId::each(frames..before) {
+            let claim = self.vacate(frame);
+            claim
+                .inspect_err(|_| self.memory.set_frame_count(before, frames))?
+                .retire();
+        }
+        self.memory.set_frame_count(frames, frames);
         self.policy.resize(frames);
         Ok(())
     }
 
-    fn bring_into_service(&self, retired: Range<usize>) {
-        frame_ids(retired).for_each(|frame| self.free_frame(frame));
-    }
-
-    fn retire(&self, id: FrameId) -> Result<()> {
-        let frame = &self.frames[id];
-        let mut contender = Contender::new(&self.frames, true);
+    fn vacate(&self, frame: FrameId) -> Result<Claim<'_>> {
+        let mut contender = Contender::new(&self.memory, true);
         loop {
-            let state = frame.state();
+            let state = self.memory[frame].state();
             if state.standing() == Standing::Free {
-                if self.claim_if_free(id) {
-                    break;
+                if let Some(claim) = self.memory.claim_if_free(frame) {
+                    return Ok(claim);
                 }
-            } else if !contender.may_latch(id, state) || state.has(WRITING) {
-                if let Some(state) = contender.announce(id, state) {
-                    self.wait_out(Obstacle::Frame(id, state));
+            } else if !contender.may_latch(frame, state) || state.has(WRITING) {
+                if let Some(state) = contender.announce(frame, state) {
+                    self.wait_out(Obstacle::Frame(frame, state));
                 }
-            } else if frame.try_claim(state) {
+            } else if let Some(mut claim) = self.memory.try_claim(frame, state) {
                 // Under the latch, or a busy page would be dirty again by the end of each write.
                 if state.has(DIRTY) {
-                    self.write_claimed(id).inspect_err(|_| self.unclaim(id))?;
+                    self.writeback.write_claimed(&mut claim)?;
                 }
-                self.forget_page(id);
-                break;
+                self.untrack(&claim);
+                self.empty(&mut claim);
+                return Ok(claim);
             }
         }
-        self.frames
-            .release(id, |state| state.emptied(Standing::Retired));
-        self.room.notify();
-        Ok(())
     }
 }

@@ -31,7 +31,7 @@ impl Arena {
     }
 
     /// For slots that may never all be used, and so need not fit the machine's memory.
-    pub fn reserve(slots: usize, slot_bytes: usize) -> Result<Self> {
+    pub(super) fn reserve(slots: usize, slot_bytes: usize) -> Result<Self> {
         Self::map(MmapOptions::new().no_reserve_swap(), slots, slot_bytes)
     }
 
@@ -67,7 +67,7 @@ impl Arena {
     }
 
     #[inline]
-    pub fn slot(&self, index: usize) -> NonNull<u8> {
+    pub(super) fn slot(&self, index: usize) -> NonNull<u8> {
         assert!(index < self.slots);
         // SAFETY: just checked.
         unsafe { self.slot_unchecked(index) }
@@ -76,13 +76,13 @@ impl Arena {
     /// # Safety
     /// The arena must have that slot.
     #[inline(always)]
-    pub unsafe fn slot_unchecked(&self, index: usize) -> NonNull<u8> {
+    pub(super) unsafe fn slot_unchecked(&self, index: usize) -> NonNull<u8> {
         debug_assert!(index < self.slots);
         // SAFETY: the slot lies inside the mapping.
         unsafe { self.start.add(index * self.slot_bytes) }
     }
 
-    pub fn segment(&self, first: usize, slots: usize) -> Segment {
+    pub(super) fn segment(&self, first: usize, slots: usize) -> Segment {
         assert!(first + slots <= self.slots);
         Segment {
             start: self.slot(first).as_ptr(),
@@ -99,8 +99,10 @@ impl Arena {
     }
 
     /// Only advice: a kernel that refuses it still gives working memory.
-    pub fn leave_out_of_core_dumps(&self) {
-        let _ = self.map.advise(Advice::DontDump);
+    pub fn set_dumped(&self, in_core_dumps: bool) {
+        if !in_core_dumps {
+            let _ = self.map.advise(Advice::DontDump);
+        }
     }
 
     /// Gives the memory of every slot from `first` on back to the system, if it will take it. It
@@ -108,7 +110,7 @@ impl Arena {
     ///
     /// # Safety
     /// No reference to those slots, and no I/O or buffer registration on them, may exist.
-    pub unsafe fn release_from(&self, first: usize) {
+    pub(super) unsafe fn release_from(&self, first: usize) {
         let start_offset = self.start.addr().get() - self.map.as_ptr().addr();
         let offset = start_offset + (first * self.slot_bytes).next_multiple_of(BASE_ALIGN_BYTES);
         let Some(len) = self.map.len().checked_sub(offset) else {
@@ -126,7 +128,7 @@ impl Arena {
 
 /// A table that every hit reads at random. A large one is given huge pages, because a hit would
 /// otherwise wait longer for its address translations than for its data.
-pub(crate) struct HotTable<T> {
+pub(super) struct HotTable<T> {
     entries: NonNull<[T]>,
     _memory: Arena,
 }
@@ -191,7 +193,7 @@ pub(crate) fn prefetch<T>(address: *const T) {
 /// Asks for a line as its only holder. A load and then an exchange would fetch it from another core
 /// twice.
 #[inline(always)]
-pub(crate) fn prefetch_for_write<T>(address: *const T) {
+pub(super) fn prefetch_for_write<T>(address: *const T) {
     #[cfg(target_arch = "x86_64")]
     // SAFETY: it neither faults nor changes memory, and processors that lack it do nothing.
     unsafe {

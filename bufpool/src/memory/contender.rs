@@ -1,8 +1,9 @@
 //! Fairness: how one who waits for a latch keeps others from overtaking it for ever.
 
+use super::frames::Frames;
+use super::state::{EXCLUSIVE, LATCHED, OVERDUE, WRITER_WAITING};
+use super::{Memory, State};
 use crate::ids::FrameId;
-use crate::memory::frames::{Frames, State};
-use crate::memory::state::{EXCLUSIVE, LATCHED, OVERDUE, WRITER_WAITING};
 
 /// Handing the latch to a sleeper costs a context switch, so writers may overtake a few times.
 const TURNS_BEFORE_OVERDUE: u32 = 3;
@@ -18,9 +19,9 @@ pub(crate) struct Contender<'a> {
 }
 
 impl<'a> Contender<'a> {
-    pub fn new(frames: &'a Frames, exclusive: bool) -> Self {
+    pub fn new(memory: &'a Memory, exclusive: bool) -> Self {
         Self {
-            frames,
+            frames: &memory.frames,
             exclusive,
             blocked_at: None,
             turns_missed: 0,

@@ -4,13 +4,11 @@ use std::ops::Index;
 
 use blockdev::Queue;
 
-pub(crate) use crate::memory::contender::Contender;
-use crate::memory::state::{EXCLUSIVE, INTERNAL, LATCHED, PARKED};
-pub(crate) use crate::memory::state::{Standing, State};
-
+use super::arena::{HotTable, try_table};
+use super::state::PARKED;
+use super::{Memory, Standing, State};
 use crate::error::Result;
 use crate::ids::{FrameId, PageKey};
-use crate::memory::arena::{HotTable, try_table};
 use crate::sync::{AtomicU16, AtomicU32, AtomicU64, Mutex, Ordering::*, fence};
 use crate::waking::{Waiter, WaiterId};
 
@@ -26,7 +24,7 @@ pub(crate) struct Frame {
     /// Changes only under the exclusive latch, so an unchanged version vouches for it.
     key: AtomicU64,
     /// The next frame in the page table's chain.
-    pub next: AtomicU32,
+    pub(super) next: AtomicU32,
     /// The queue that the frame's read went to, so that any thread can reap it.
     queue: AtomicU16,
     /// The policy's tick when it last heard of a hit here, which spares later hits its memory.
@@ -46,7 +44,7 @@ impl Frame {
         PageKey(self.key.load(SeqCst))
     }
 
-    pub fn set_key(&self, key: PageKey) {
+    pub(super) fn set_key(&self, key: PageKey) {
         self.key.store(key.0, SeqCst);
     }
 
@@ -56,7 +54,7 @@ impl Frame {
         (bits != NO_QUEUE).then(|| Queue::from_bits(bits))
     }
 
-    pub fn set_queue(&self, queue: Option<Queue>) {
+    pub(super) fn set_queue(&self, queue: Option<Queue>) {
         self.queue
             .store(queue.map_or(NO_QUEUE, Queue::to_bits), Relaxed);
     }
@@ -71,26 +69,19 @@ impl Frame {
 
     /// Makes a change that no waiter is waiting for, if the state is still `seen`.
     #[inline]
-    pub fn replace(&self, seen: State, new: State) -> bool {
+    pub(super) fn replace(&self, seen: State, new: State) -> bool {
         self.state
             .compare_exchange(seen.0, new.0, SeqCst, Relaxed)
             .is_ok()
     }
 
-    /// Takes the exclusive latch for the pool, if nobody holds the frame and it is still `seen`.
-    pub fn try_claim(&self, seen: State) -> bool {
-        let claimed = !seen.has(LATCHED) && self.replace(seen, seen.with(EXCLUSIVE | INTERNAL));
-        order_latch_before_changes();
-        claimed
-    }
-
-    pub fn claim_if_free(&self) -> bool {
+    pub(super) fn claim_if_free(&self) -> bool {
         loop {
             let state = self.state();
             if state.standing() != Standing::Free {
                 return false;
             }
-            if self.replace(state, state.with_standing(Standing::Claimed)) {
+            if self.replace(state, state.with_standing(Standing::Victim)) {
                 return true;
             }
         }
@@ -98,7 +89,7 @@ impl Frame {
 
     /// Makes a change that no waiter is waiting for. Returns the state before it.
     #[inline]
-    pub fn update(&self, change: impl Fn(State) -> State) -> State {
+    pub(super) fn update(&self, change: impl Fn(State) -> State) -> State {
         loop {
             let seen = self.state();
             if self.replace(seen, change(seen)) {
@@ -111,13 +102,13 @@ impl Frame {
 /// An optimistic reader that sees a changed byte must also see the latch that came before it. On
 /// x86 this is no instruction.
 #[inline]
-pub(crate) fn order_latch_before_changes() {
+pub(super) fn order_latch_before_changes() {
     fence(Release);
 }
 
 type ParkingList = Mutex<Vec<(FrameId, Waiter)>>;
 
-pub(crate) struct Frames {
+pub(super) struct Frames {
     frames: HotTable<Frame>,
     parked: Box<[ParkingList]>,
 }
@@ -157,15 +148,14 @@ impl Frames {
         self.frames.len()
     }
 
-    /// Makes a change that may let waiters go on, and wakes them.
+    /// Makes a change that may let waiters go on, and wakes them. Returns the state before it.
     #[inline]
-    pub fn release(&self, frame: FrameId, change: impl Fn(State) -> State) {
-        if self[frame]
-            .update(|state| change(state).without(PARKED))
-            .has(PARKED)
-        {
+    pub fn release(&self, frame: FrameId, change: impl Fn(State) -> State) -> State {
+        let before = self[frame].update(|state| change(state).without(PARKED));
+        if before.has(PARKED) {
             self.wake(frame);
         }
+        before
     }
 
     #[inline(always)]
@@ -181,26 +171,6 @@ impl Frames {
         self.release(frame, |state| state);
     }
 
-    /// Arranges a wake-up at the frame's next release, unless its state is no longer `seen`.
-    pub fn register(&self, frame: FrameId, seen: State, waiter: Waiter) -> bool {
-        // Whoever clears the flag then takes this lock, and so finds the waker.
-        let mut list = self.parking_list(frame).lock();
-        let unchanged = self[frame].replace(seen, seen.with(PARKED));
-        if unchanged {
-            list.push((frame, waiter));
-        }
-        unchanged
-    }
-
-    pub fn unregister(&self, frame: FrameId, id: WaiterId) {
-        // Dropped after the lock.
-        let _gone = self
-            .parking_list(frame)
-            .lock()
-            .extract_if(.., |(_, waiter)| waiter.id == id)
-            .next();
-    }
-
     #[cold]
     fn wake(&self, frame: FrameId) {
         let woken: Vec<_> = self
@@ -213,6 +183,29 @@ impl Frames {
 
     fn parking_list(&self, frame: FrameId) -> &ParkingList {
         &self.parked[frame.index() % PARKING_LISTS]
+    }
+}
+
+impl Memory {
+    /// Arranges a wake-up at the frame's next release, unless its state is no longer `seen`.
+    pub fn register(&self, frame: FrameId, seen: State, waiter: Waiter) -> bool {
+        // Whoever clears the flag then takes this lock, and so finds the waker.
+        let mut list = self.frames.parking_list(frame).lock();
+        let unchanged = self[frame].replace(seen, seen.with(PARKED));
+        if unchanged {
+            list.push((frame, waiter));
+        }
+        unchanged
+    }
+
+    pub fn unregister(&self, frame: FrameId, id: WaiterId) {
+        // Dropped after the lock.
+        let _gone = self
+            .frames
+            .parking_list(frame)
+            .lock()
+            .extract_if(.., |(_, waiter)| waiter.id == id)
+            .next();
     }
 }
 

@@ -1,19 +1,19 @@
 //! The frames that hold no page.
 
+use super::try_table;
 use crate::error::Result;
 use crate::ids::FrameId;
-use crate::memory::arena::try_table;
 use crate::sync::{AtomicUsize, Mutex, Ordering::SeqCst};
 
 const WORD_BITS: usize = u64::BITS as usize;
 
 /// A set of hints, which a frame's standing confirms. It costs one load when it is empty.
-pub(crate) struct FreeFrames {
+pub(super) struct FreeList {
     len: AtomicUsize,
     bits: Mutex<BitTree>,
 }
 
-impl FreeFrames {
+impl FreeList {
     pub fn new(free: usize, reserved: usize) -> Result<Self> {
         let mut bits = BitTree::new(reserved)?;
         (0..free).for_each(|index| _ = bits.set(index, true));
@@ -98,7 +98,7 @@ mod tests {
     fn matches_an_ordered_set() {
         let mut random = fastrand::Rng::with_seed(1);
         for (free, reserved) in [(1, 1), (64, 64), (3, 65), (0, 4097), (100, 300_000)] {
-            let frames = FreeFrames::new(free, reserved).unwrap();
+            let frames = FreeList::new(free, reserved).unwrap();
             let mut model: BTreeSet<_> = (0..free as u32).map(FrameId).collect();
             for _ in 0..5000 {
                 let frame = FrameId(random.u32(..reserved as u32));

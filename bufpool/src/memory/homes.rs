@@ -11,12 +11,12 @@ use crossbeam_utils::CachePadded;
 use crate::ids::{FrameId, PageKey};
 
 /// A wrong guess costs a hit several times what a right one saves. So the pool stops guessing once
-/// more than one page in this many is filed away from its home.
+/// more than one page in this many is placed away from its home.
 const PAGES_PER_STRAY: u64 = 16;
 /// Misses that race make a few strays in any pool.
 const FORGIVEN_STRAYS: u64 = 64;
 
-pub(crate) struct Homes {
+pub(super) struct Homes {
     /// The pool's first size.
     frames: u64,
     /// That, until the pool stops guessing, and then zero.
@@ -50,7 +50,7 @@ impl Homes {
         self.at(self.position(key))
     }
 
-    pub fn note_filed(&self, key: PageKey, frame: FrameId) {
+    pub fn note_placed(&self, key: PageKey, frame: FrameId) {
         let Some(home) = self.of(key) else { return };
         let most = self.frames.max(FORGIVEN_STRAYS * PAGES_PER_STRAY);
         let settle = |credit: u64| match frame == home {
@@ -88,7 +88,7 @@ mod tests {
             let homes = Homes::new(10_000);
             for page in 0..10_000 {
                 let frame = page + u32::from(page % pages_per_stray == 0);
-                homes.note_filed(key(0, page.into()), FrameId(frame));
+                homes.note_placed(key(0, page.into()), FrameId(frame));
             }
             assert_eq!(homes.of(key(0, 0)).is_some(), goes_on);
         }

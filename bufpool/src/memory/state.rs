@@ -1,24 +1,18 @@
 //! The word that holds a frame's latch, standing and version.
 
-/// Who is responsible for a frame, which decides how it is next reused.
+/// Who speaks for a frame, which decides how it is next reused.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Standing {
     /// The policy knows the page. Only these frames take the fast path.
     Tracked,
     /// Read for a thread that is waiting to use it.
     Awaited,
-    /// Read for a future, which may be slow to come back for it.
-    Promised,
-    /// Read for a stream that has yet to reach it.
-    Named,
+    /// Read for a future or a stream, which may be slow to come for it.
+    Requested,
     /// Read in case someone wants it.
-    Guessed,
-    /// Given up by the policy while dirty. A use before the frame is reused rescues it.
-    Doomed,
-    /// Doomed, and its write failed. It waits for a flush, a use, or a miss with no other choice.
-    Stranded,
-    /// No page. A miss has the frame.
-    Claimed,
+    Prefetched,
+    /// Given up by the policy, and reusable once clean. Until it is reused, a use takes it back.
+    Victim,
     /// No page, and up for taking.
     Free,
     /// Beyond the pool's current size.
@@ -26,15 +20,15 @@ pub(crate) enum Standing {
 }
 
 impl Standing {
-    /// Whether the frame has a page with neither the policy nor a caller to speak for it.
+    /// Whether neither the policy nor a caller speaks for the page.
     pub fn is_unwanted(self) -> bool {
-        matches!(self, Self::Guessed | Self::Doomed)
+        matches!(self, Self::Prefetched | Self::Victim)
     }
 }
 
-/// A value of the state word: 16 bits of readers, 9 flags, the standing and a 32-bit version.
+/// A value of the state word: 16 bits of readers, 11 flags, the standing and a 32-bit version.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) struct State(pub(crate) u64);
+pub(crate) struct State(pub(super) u64);
 
 const READERS: u64 = 0xffff;
 /// The top bit of the reader count, so that one mask also checks for overflow.
@@ -57,9 +51,13 @@ pub(crate) const PARKED: u64 = 1 << 22;
 pub(crate) const WRITER_WAITING: u64 = 1 << 23;
 /// A waiter has been overtaken several times, so new writers hold back.
 pub(crate) const OVERDUE: u64 = 1 << 24;
+/// The exclusive holder has changed a clean page, which will be dirty from its release.
+pub(crate) const MODIFIED: u64 = 1 << 25;
+/// The last attempt to write the page failed.
+pub(crate) const WRITE_FAILED: u64 = 1 << 26;
 
-const STANDING_SHIFT: u32 = 28;
-const STANDING: u64 = 0xf << STANDING_SHIFT;
+const STANDING_SHIFT: u32 = 29;
+const STANDING: u64 = 0b111 << STANDING_SHIFT;
 const VERSION_SHIFT: u32 = 32;
 
 /// Set unless the standing is `Tracked`.
@@ -69,12 +67,12 @@ pub(crate) const LATCHED: u64 = READERS | EXCLUSIVE | COPYING;
 
 impl State {
     /// A frame with no page stays latched, so that no stale lookup can pin it.
-    pub fn empty(standing: Standing) -> Self {
+    pub(super) fn empty(standing: Standing) -> Self {
         Self(EXCLUSIVE | INTERNAL).with_standing(standing)
     }
 
     /// The same frame after its page has gone.
-    pub fn emptied(self, standing: Standing) -> Self {
+    pub(super) fn emptied(self, standing: Standing) -> Self {
         Self(Self::empty(standing).0 | u64::from(self.version().wrapping_add(1)) << VERSION_SHIFT)
     }
 
@@ -84,12 +82,12 @@ impl State {
     }
 
     #[inline]
-    pub fn with(self, flags: u64) -> Self {
+    pub(super) fn with(self, flags: u64) -> Self {
         Self(self.0 | flags)
     }
 
     #[inline]
-    pub fn without(self, flags: u64) -> Self {
+    pub(super) fn without(self, flags: u64) -> Self {
         Self(self.0 & !flags)
     }
 
@@ -99,12 +97,12 @@ impl State {
     }
 
     #[inline]
-    pub fn with_reader(self) -> Self {
+    pub(super) fn with_reader(self) -> Self {
         Self(self.0 + 1)
     }
 
     #[inline]
-    pub fn without_readers(self) -> Self {
+    pub(super) fn without_readers(self) -> Self {
         self.without(READERS)
     }
 
@@ -120,25 +118,33 @@ impl State {
 
     /// Whether the exclusive latch has been taken since `earlier`, when it was not held.
     #[inline]
-    pub fn has_been_written_since(self, earlier: Self) -> bool {
+    pub(super) fn has_been_written_since(self, earlier: Self) -> bool {
         (self.0 ^ earlier.0) & (EXCLUSIVE | u64::MAX << VERSION_SHIFT) != 0
     }
 
     /// The state after the exclusive latch is released.
     #[inline]
-    pub fn unlatched(self) -> Self {
-        Self(self.0.wrapping_add(1 << VERSION_SHIFT)).without(EXCLUSIVE | INTERNAL | LOADING)
+    pub(super) fn unlatched(self) -> Self {
+        Self(self.0.wrapping_add(1 << VERSION_SHIFT))
+            .with(if self.has(MODIFIED) { DIRTY } else { 0 })
+            .without(EXCLUSIVE | INTERNAL | LOADING | MODIFIED)
     }
 
     pub fn standing(self) -> Standing {
         use Standing::*;
         [
-            Tracked, Awaited, Promised, Named, Guessed, Doomed, Stranded, Claimed, Free, Retired,
+            Tracked, Awaited, Requested, Prefetched, Victim, Free, Retired,
         ][((self.0 & STANDING) >> STANDING_SHIFT) as usize]
     }
 
+    /// Refuses the standings that would let a frame be claimed whatever its latch says.
+    pub(super) fn with_page_standing(self, standing: Standing) -> Self {
+        assert!(!matches!(standing, Standing::Free | Standing::Retired));
+        self.with_standing(standing)
+    }
+
     #[inline]
-    pub fn with_standing(self, standing: Standing) -> Self {
+    pub(super) fn with_standing(self, standing: Standing) -> Self {
         self.without(STANDING)
             .with((standing as u64) << STANDING_SHIFT)
     }

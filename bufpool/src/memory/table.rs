@@ -5,10 +5,11 @@
 
 use crossbeam_utils::CachePadded;
 
+use super::State;
+use super::arena::{HotTable, prefetch, try_table};
+use super::frames::Frames;
 use crate::error::Result;
 use crate::ids::{FrameId, PageKey};
-use crate::memory::arena::{HotTable, prefetch, try_table};
-use crate::memory::frames::{Frames, State};
 use crate::sync::{AtomicU32, Mutex, MutexGuard, Ordering::*};
 
 const END: u32 = u32::MAX;
@@ -22,7 +23,7 @@ const MOST_UNLOCKED_STEPS: usize = 16;
 /// 2^64 over the golden ratio, which spreads a dense range of pages with next to no collisions.
 const FIBONACCI: u64 = 0x9e37_79b9_7f4a_7c15;
 
-pub(crate) struct PageTable {
+pub(super) struct PageTable {
     /// Whole lines of them.
     heads: HotTable<AtomicU32>,
     /// A power of two of them.
@@ -53,14 +54,12 @@ impl PageTable {
         FrameId(unsafe { self.heads.get_unchecked(self.bucket(key)) }.load(Acquire))
     }
 
-    /// Has the processor fetch at once what looking these keys up would wait for in turn.
     pub fn prefetch(&self, frames: &Frames, keys: impl Iterator<Item = PageKey>) {
         keys.inspect(|&key| self.prefetch_bucket(key))
             .filter_map(|key| frames.get(self.first_candidate(key)))
             .for_each(|frame| prefetch(frame));
     }
 
-    /// Has the processor fetch what inserting or removing `key` will touch first.
     #[inline]
     pub fn prefetch_bucket(&self, key: PageKey) {
         let bucket = self.bucket(key);
@@ -76,7 +75,7 @@ impl PageTable {
         })
     }
 
-    /// Files a claimed frame under `key`, unless another has that key.
+    /// Enters a claimed frame under `key`, unless another has that key.
     pub fn insert(&self, frames: &Frames, frame: FrameId, key: PageKey) -> bool {
         let (head, _locked) = self.lock(key);
         let first = head.load(Relaxed);

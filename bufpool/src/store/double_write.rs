@@ -6,16 +6,12 @@
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 
-use blockdev::Device;
 use xxhash_rust::xxh3::xxh3_64;
 
-use crate::api::file::OpenFile;
-use crate::cache::wait::Shared;
+use super::device::BlockingDevice;
+use super::{MOST_PAGES_PER_BATCH, checksum};
 use crate::error::{Error, ErrorKind, Result};
-use crate::ids::Resident;
-use crate::memory::arena::Arena;
-use crate::store::checksum;
-use crate::writeback::staging::MOST_PAGES_PER_BATCH;
+use crate::memory::Arena;
 
 const MAGIC: u64 = u64::from_le_bytes(*b"CHAMDBLW");
 const VERSION: u64 = 1;
@@ -27,16 +23,16 @@ const _: () = assert!((FIXED_WORDS + 2 * MOST_PAGES_PER_BATCH + 1) * 8 <= LEAST_
 
 /// A change to the data file that may be under way.
 #[derive(Clone, Default)]
-struct Intent {
-    /// Pages being discarded.
-    zeroed: Range<u64>,
+pub(super) struct Intent {
+    /// Pages being discarded. That can be torn too, if a page spans several of the device's blocks.
+    pub zeroed: Range<u64>,
     /// The page number and checksum of each copy.
-    copies: Vec<(u64, u64)>,
+    pub copies: Vec<(u64, u64)>,
 }
 
-pub(crate) struct DoubleWrite {
-    side: Device,
-    path: PathBuf,
+pub(super) struct DoubleWrite {
+    side: BlockingDevice,
+    page_size: usize,
     header: Arena,
     /// A change that failed part-way, for which the side file is still needed.
     unsettled: Option<Intent>,
@@ -54,109 +50,60 @@ impl DoubleWrite {
     }
 
     /// Repairs `data` from a side file, which may be new.
-    pub fn recover(shared: &Shared, side: Device, path: PathBuf, data: &Device) -> Result<Self> {
-        let header = Arena::new(1, LEAST_HEADER_BYTES.max(shared.page_size))?;
+    pub fn recover(side: BlockingDevice, data: &BlockingDevice, page_size: usize) -> Result<Self> {
         let mut this = Self {
             side,
-            path,
-            header,
+            page_size,
+            header: Arena::new(1, LEAST_HEADER_BYTES.max(page_size))?,
             unsettled: None,
             in_use: true,
             announces_zeroing: false,
         };
-        this.unsettled = Some(this.read_intent(shared)?);
-        this.settle(shared, data)?;
-        this.record(shared, &Intent::default(), &[])?;
+        this.unsettled = Some(this.read_intent()?);
+        this.clear(data)?;
         Ok(this)
     }
 
-    pub(crate) fn protect_writes(
+    /// Makes `change` to `data` durably, and so that a repair can complete it.
+    pub fn protect(
         &mut self,
-        file: &OpenFile,
-        pages: &[Resident],
+        data: &BlockingDevice,
+        intent: Intent,
         copies: &[u8],
-        write_in_place: impl FnOnce() -> Result<()>,
+        change: impl FnOnce() -> Result<()>,
     ) -> Result<()> {
-        let checksums = copies.chunks(file.shared.page_size).map(checksum::stored);
-        let entries = pages
-            .iter()
-            .map(|page| page.key.page())
-            .zip(checksums)
-            .collect();
-        self.protect(
-            file,
-            &Intent {
-                zeroed: 0..0,
-                copies: entries,
-            },
-            copies,
-            write_in_place,
-        )
-    }
-
-    /// A discard can be torn too, if a page spans several of the device's blocks.
-    pub fn protect_zeroing(
-        &mut self,
-        file: &OpenFile,
-        pages: Range<u64>,
-        zero: impl FnOnce() -> Result<()>,
-    ) -> Result<()> {
-        self.protect(
-            file,
-            &Intent {
-                zeroed: pages,
-                copies: Vec::new(),
-            },
-            &[],
-            zero,
-        )?;
-        self.clear(file)
+        self.settle(data)?;
+        self.record(&intent, copies)?;
+        self.unsettled = Some(intent);
+        change()?;
+        data.sync()?;
+        self.unsettled = None;
+        Ok(())
     }
 
     /// Empties the side file, so that it cannot repair a page to bytes that are out of date.
-    pub fn clear(&mut self, file: &OpenFile) -> Result<()> {
-        if !self.in_use {
-            return Ok(());
+    pub fn clear(&mut self, data: &BlockingDevice) -> Result<()> {
+        if self.in_use {
+            self.settle(data)?;
+            self.record(&Intent::default(), &[])?;
         }
-        let cleared = self
-            .settle_open(file)
-            .and_then(|()| self.record(&file.shared, &Intent::default(), &[]));
-        cleared.map_err(|error| file.noting_poison(error))
+        Ok(())
     }
 
-    /// Left in the side file, a discard that failed would have a later repair take damage to those
-    /// pages for a tear, and zero them.
-    pub(crate) fn withdraw_failed_zeroing(&mut self, file: &OpenFile) -> Result<()> {
+    /// Left in the side file, a discard would have a later repair take damage to those pages for a
+    /// tear, and zero them.
+    pub fn withdraw_zeroing(&mut self, data: &BlockingDevice) -> Result<()> {
         if self.announces_zeroing {
-            self.clear(file)?;
+            self.clear(data)?;
         }
         Ok(())
     }
 
     pub fn close(&self) {
-        self.side.close();
+        self.side.raw().close();
     }
 
-    fn protect(
-        &mut self,
-        file: &OpenFile,
-        intent: &Intent,
-        copies: &[u8],
-        change: impl FnOnce() -> Result<()>,
-    ) -> Result<()> {
-        let shared = &file.shared;
-        let outcome = self.settle_open(file).and_then(|()| {
-            self.record(shared, intent, copies)?;
-            self.unsettled = Some(intent.clone());
-            change()?;
-            shared.sync_device(&file.device)?;
-            self.unsettled = None;
-            Ok(())
-        });
-        outcome.map_err(|error| file.noting_poison(error))
-    }
-
-    fn record(&mut self, shared: &Shared, intent: &Intent, copies: &[u8]) -> Result<()> {
+    fn record(&mut self, intent: &Intent, copies: &[u8]) -> Result<()> {
         let Intent {
             zeroed,
             copies: entries,
@@ -164,7 +111,7 @@ impl DoubleWrite {
         let fixed: [u64; FIXED_WORDS] = [
             MAGIC,
             VERSION,
-            shared.page_size as u64,
+            self.page_size as u64,
             zeroed.start,
             zeroed.end,
             entries.len() as u64,
@@ -184,22 +131,17 @@ impl DoubleWrite {
         self.announces_zeroing |= !zeroed.is_empty();
         let runs = [(0, &*header), (header.len() as u64, copies)];
         let runs = &runs[..if copies.is_empty() { 1 } else { 2 }];
-        shared
-            .write_all(&self.side, runs)
-            .map_err(|cause| Error::io("cannot write", cause).in_file(&self.path))?;
-        shared
-            .sync_device(&self.side)
-            .map_err(|error| error.in_file(&self.path))?;
+        (self.side.write_all(runs)).map_err(|cause| self.side.error("cannot write", cause))?;
+        self.side.sync()?;
         self.in_use = !(entries.is_empty() && zeroed.is_empty());
         self.announces_zeroing = !zeroed.is_empty();
         Ok(())
     }
 
-    fn read_intent(&mut self, shared: &Shared) -> Result<Intent> {
+    fn read_intent(&mut self) -> Result<Intent> {
         let header = self.header.bytes_mut();
-        shared
-            .read_padded(&self.side, 0, header)
-            .map_err(|cause| Error::io("cannot read", cause).in_file(&self.path))?;
+        (self.side.read_padded(0, header))
+            .map_err(|cause| self.side.error("cannot read", cause))?;
         let words: Vec<u64> = header
             .as_chunks()
             .0
@@ -210,12 +152,13 @@ impl DoubleWrite {
         let (magic, version, page_size, zeroed, count) =
             (words[0], words[1], words[2], words[3]..words[4], words[5]);
         let refuse = |message: String| {
-            Err(Error::new(ErrorKind::InvalidArgument, message).in_file(&self.path))
+            Err(Error::new(ErrorKind::InvalidArgument, message).in_file(self.side.path()))
         };
         // New, or the first header, which lies in one sector, never landed.
         if words.iter().all(|&word| word == 0)
             && self
                 .side
+                .raw()
                 .size_bytes()
                 .is_ok_and(|size| size <= header.len() as u64)
         {
@@ -226,10 +169,10 @@ impl DoubleWrite {
             return refuse(format!(
                 "this double-write file has version {version}, and this release reads {VERSION}"
             ));
-        } else if page_size != shared.page_size as u64 {
+        } else if page_size != self.page_size as u64 {
             return refuse(format!(
                 "this double-write file is for pages of {page_size} bytes, not {}",
-                shared.page_size
+                self.page_size
             ));
         }
         let end = FIXED_WORDS + 2 * count.min(MOST_PAGES_PER_BATCH as u64) as usize;
@@ -246,21 +189,16 @@ impl DoubleWrite {
         })
     }
 
-    fn settle_open(&mut self, file: &OpenFile) -> Result<()> {
-        let _alone = self.unsettled.is_some().then(|| file.write_gate.write());
-        self.settle(&file.shared, &file.device)
-    }
-
     /// Leaves none of the pages named in the side file torn, durably.
-    fn settle(&mut self, shared: &Shared, data: &Device) -> Result<()> {
+    fn settle(&mut self, data: &BlockingDevice) -> Result<()> {
         let Some(intent) = self.unsettled.clone() else {
             return Ok(());
         };
         if !(intent.copies.is_empty() && intent.zeroed.is_empty()) {
-            let mut scratch = Arena::new(2, shared.page_size)?;
-            self.repair(shared, data, &intent, scratch.bytes_mut())
-                .map_err(|cause| Error::io("cannot repair from the double-write file", cause))?;
-            shared.sync_device(data)?;
+            let mut scratch = Arena::new(2, self.page_size)?;
+            self.repair(data, &intent, scratch.bytes_mut())
+                .map_err(|cause| data.error("cannot repair from the double-write file", cause))?;
+            data.sync()?;
         }
         self.unsettled = None;
         Ok(())
@@ -268,35 +206,34 @@ impl DoubleWrite {
 
     fn repair(
         &mut self,
-        shared: &Shared,
-        data: &Device,
+        data: &BlockingDevice,
         intent: &Intent,
         scratch: &mut [u8],
     ) -> std::io::Result<()> {
-        let page_size = shared.page_size as u64;
-        let page_count = data.size_bytes()?.div_ceil(page_size);
-        let (stored, copy) = scratch.split_at_mut(shared.page_size);
+        let page_size = self.page_size as u64;
+        let page_count = data.raw().size_bytes()?.div_ceil(page_size);
+        let (stored, copy) = scratch.split_at_mut(self.page_size);
         for page in intent.zeroed.start..intent.zeroed.end.min(page_count) {
-            shared.read_padded(data, page * page_size, stored)?;
+            data.read_padded(page * page_size, stored)?;
             if !checksum::is_intact(stored, page) {
                 data.zero_range(page * page_size, page_size)?;
             }
         }
-        let copy_offsets = (self.header.bytes_mut().len() as u64..).step_by(shared.page_size);
+        let copy_offsets = (self.header.bytes_mut().len() as u64..).step_by(self.page_size);
         for (&(page, expected), offset) in intent
             .copies
             .iter()
             .zip(copy_offsets)
             .filter(|((page, _), _)| *page < page_count)
         {
-            shared.read_padded(&self.side, offset, copy)?;
-            shared.read_padded(data, page * page_size, stored)?;
+            self.side.read_padded(offset, copy)?;
+            data.read_padded(page * page_size, stored)?;
             let copy_is_whole =
                 checksum::stored(copy) == expected && checksum::is_intact(copy, page);
             // After a failed sync the kernel's cache can show a page that the disk lacks, so one
             // that looks written is written again.
             if copy_is_whole && (stored == copy || !checksum::is_intact(stored, page)) {
-                shared.write_all(data, &[(page * page_size, copy)])?;
+                data.write_all(&[(page * page_size, copy)])?;
             }
         }
         Ok(())

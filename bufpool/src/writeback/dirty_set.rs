@@ -2,7 +2,7 @@
 
 use crate::error::Result;
 use crate::ids::FrameId;
-use crate::memory::arena::try_table;
+use crate::memory::try_table;
 use crate::sync::{AtomicU32, AtomicU64, Ordering::SeqCst};
 
 /// 4,096 frames to a count: a terabyte pool is skimmed in 65,536 loads.
@@ -10,7 +10,7 @@ const WORDS_PER_GROUP: usize = 64;
 
 /// Holds every frame that is dirty or being written, and perhaps others. A frame's bit changes only
 /// under its exclusive latch or write-back's.
-pub(crate) struct DirtySet {
+pub(super) struct DirtySet {
     words: Box<[AtomicU64]>,
     /// Never less than the bits set in the group.
     group_counts: Box<[AtomicU32]>,

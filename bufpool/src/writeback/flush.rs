@@ -1,13 +1,11 @@
-//! Writing a set of pages, and making a file durable.
+//! Writing a set of pages, and making files durable.
 
-use crate::api::file::OpenFile;
-use crate::cache::wait::{Obstacle, Shared};
-use crate::error::{Error, Result};
-use crate::ids::{FrameId, Resident};
-use crate::memory::frames::{Contender, State};
+use super::batch::WriteBatch;
+use super::{OpenFile, WriteBack};
+use crate::error::{ErrorKind, Result};
+use crate::ids::Resident;
 use crate::memory::state::{DIRTY, EXCLUSIVE, WRITING};
-use crate::sync::Mutex;
-use crate::writeback::batch::WriteBatch;
+use crate::memory::{Claim, Contender, State};
 
 /// What to do about a dirty page that a writer holds.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -17,183 +15,140 @@ pub(crate) enum OnGuard {
     Skip,
 }
 
-/// What a file's device has been given since its last sync.
-pub(crate) struct SyncLedger {
-    /// Held across a sync. Those who queue here often find their work done.
-    syncing: Mutex<()>,
-    entries: Mutex<Entries>,
-}
-
-#[derive(Default)]
-struct Entries {
-    needs_sync: bool,
-    oldest_unsynced: Option<u64>,
-    oldest_being_synced: Option<u64>,
-    unreported: Option<Error>,
-}
-
-fn older(left: Option<u64>, right: Option<u64>) -> Option<u64> {
-    left.into_iter().chain(right).min()
-}
-
-impl SyncLedger {
-    pub fn new(needs_sync: bool) -> Self {
-        Self {
-            syncing: Mutex::new(()),
-            entries: Mutex::new(Entries {
-                needs_sync,
-                ..Entries::default()
-            }),
-        }
-    }
-
-    /// Call after the change has reached the device.
-    pub fn note_change(&self, oldest_lsn: Option<u64>) {
-        let mut entries = self.entries.lock();
-        entries.needs_sync = true;
-        entries.oldest_unsynced = older(entries.oldest_unsynced, oldest_lsn);
-    }
-
-    pub(crate) fn note_failure(&self, error: &Error) {
-        self.entries
-            .lock()
-            .unreported
-            .get_or_insert_with(|| error.clone());
+impl OnGuard {
+    fn waits_at(self, state: State) -> bool {
+        state.has(WRITING) || (self == Self::Wait && state.has(EXCLUSIVE) && state.has(DIRTY))
     }
 }
 
-impl OpenFile {
-    pub fn flush(&self) -> Result<()> {
-        self.check_usable()?;
-        let mut written = self.write_dirty_pages();
-        if let Some(area) = &self.double_write {
-            written = written.and_then(|()| area.lock().withdraw_failed_zeroing(self));
-        }
+impl WriteBack {
+    pub fn flush(&self, file: &OpenFile) -> Result<()> {
+        file.store.check_usable()?;
+        let written =
+            (self.write_dirty_pages(file)).and_then(|()| file.store.withdraw_failed_discard());
         // Even after a failure, so that what was written is safe.
-        let synced = self.sync();
-        let earlier = self.ledger.entries.lock().unreported.take();
+        let synced = file.store.sync();
+        let earlier = file.unreported.lock().take();
         // A failed sync comes first, being the worst news.
         match earlier {
-            Some(first) if first.kind() == crate::ErrorKind::Poisoned => Err(first),
+            Some(first) if first.kind() == ErrorKind::Poisoned => Err(first),
             earlier => synced.and(written).and(earlier.map_or(Ok(()), Err)),
         }
     }
 
+    /// A failure in one file does not stop the others from being flushed.
+    pub fn flush_all(&self) -> Result<()> {
+        let outcomes = self.files.all().into_iter().map(|file| self.flush(&file));
+        let failures = outcomes.filter_map(Result::err);
+        let first = failures
+            .filter(|error| error.kind() != ErrorKind::Closed)
+            .reduce(|first, _| first);
+        first.map_or(Ok(()), Err)
+    }
+
     /// Hands the device every change released so far, and the length.
-    pub fn write_dirty_pages(&self) -> Result<()> {
-        self.check_usable()?;
-        self.write_back(self.dirty_pages().collect(), OnGuard::Wait)?;
-        self.store_length()
+    pub fn write_dirty_pages(&self, file: &OpenFile) -> Result<()> {
+        file.store.check_usable()?;
+        self.write_file_pages(file, self.dirty_pages_of(file).collect(), OnGuard::Wait)?;
+        file.store.store_length()
     }
 
-    pub fn sync(&self) -> Result<()> {
-        let _syncing = self.ledger.syncing.lock();
-        self.check_usable()?;
-        {
-            let mut entries = self.ledger.entries.lock();
-            if !std::mem::take(&mut entries.needs_sync) {
-                return Ok(());
-            }
-            entries.oldest_being_synced = entries.oldest_unsynced.take();
-        }
-        self.shared
-            .sync_device(&self.device)
-            .map_err(|error| self.noting_poison(error))?;
-        self.ledger.entries.lock().oldest_being_synced = None;
-        Ok(())
-    }
-
-    pub fn oldest_unflushed_lsn(&self) -> Option<u64> {
+    pub fn oldest_unflushed_lsn(&self, file: &OpenFile) -> Option<u64> {
         let in_memory = self
-            .dirty_pages()
-            .filter_map(|page| self.shared.lsns.oldest(page.frame))
+            .dirty_pages_of(file)
+            .filter_map(|page| self.lsns.oldest(page.frame));
+        let oldest = in_memory.min();
+        oldest
+            .into_iter()
+            .chain(file.store.oldest_unsynced_lsn())
+            .min()
+    }
+
+    /// The oldest number that the recovery of any file could need.
+    pub fn oldest_needed_lsn(&self) -> Option<u64> {
+        let open = self
+            .files
+            .all()
+            .into_iter()
+            .filter(|file| !file.store.is_closed());
+        let oldest = open
+            .filter_map(|file| self.oldest_unflushed_lsn(&file))
             .min();
-        let entries = self.ledger.entries.lock();
-        older(
-            in_memory,
-            older(entries.oldest_unsynced, entries.oldest_being_synced),
-        )
+        // Second, because a file is noted there before it counts as closed.
+        oldest.into_iter().chain(self.files.oldest_lost_lsn()).min()
     }
 
-    fn dirty_pages(&self) -> impl Iterator<Item = Resident> {
-        let pages = self.shared.dirty.iter().map(|frame| Resident {
-            key: self.shared.frames[frame].key(),
-            frame,
-        });
-        pages.filter(|page| page.key.file() == self.id)
+    /// Every page that is dirty or being written, and perhaps others.
+    pub fn dirty_pages(&self) -> impl Iterator<Item = Resident> {
+        self.dirty.iter().map(|frame| self.memory.page_in(frame))
     }
 
-    /// Sees to it that what these pages hold now has reached the device. One failure does not keep
-    /// the other pages back.
-    fn write_back(&self, mut pages: Vec<Resident>, on_guard: OnGuard) -> Result<()> {
-        pages.sort_unstable();
-        pages.dedup();
-        let mut contender = Contender::new(&self.shared.frames, false);
-        let mut outcome = Ok(());
-        while !pages.is_empty() {
-            let mut deferred = Vec::new();
-            let mut rest = pages.iter().copied().peekable();
-            while rest.peek().is_some() {
-                let mut batch = WriteBatch::new(self);
-                while let Some(page) = rest.next_if(|_| !batch.is_full()) {
-                    match batch.add(page) {
-                        Err(state) if state.has(WRITING) || on_guard == OnGuard::Wait => {
-                            deferred.push(page)
-                        }
-                        _ => {}
-                    }
-                }
-                outcome = outcome.and(batch.write());
-            }
-            pages = deferred;
-            if let Some(&first) = pages.first() {
-                self.wait_until_writable(first, on_guard, &mut contender);
-            }
-        }
-        outcome
-    }
-
-    fn wait_until_writable(
-        &self,
-        page: Resident,
-        on_guard: OnGuard,
-        contender: &mut Contender<'_>,
-    ) {
-        let Some(state) = self.shared.frames[page.frame].state_if_holding(page.key) else {
-            return;
-        };
-        let held =
-            |state: State| on_guard == OnGuard::Wait && state.has(EXCLUSIVE) && state.has(DIRTY);
-        // Asked for its count of the turns that writers have taken, so that they cannot starve this.
-        contender.may_latch(page.frame, state);
-        if (state.has(WRITING) || held(state))
-            && let Some(state) = contender.announce(page.frame, state)
-        {
-            self.shared.wait_out(Obstacle::Frame(page.frame, state));
-        }
-    }
-}
-
-impl Shared {
     /// Writes pages of any files, each file's in sorted batches.
-    pub fn write_back(&self, mut pages: Vec<Resident>, on_guard: OnGuard) -> Result<()> {
+    pub fn write_pages(&self, mut pages: Vec<Resident>, on_guard: OnGuard) -> Result<()> {
         pages.sort_unstable();
         let mut outcome = Ok(());
         for of_one_file in pages.chunk_by(|left, right| left.key.file() == right.key.file()) {
             if let Some(file) = self.files.get(of_one_file[0].key.file()) {
-                outcome = outcome.and(file.write_back(of_one_file.to_vec(), on_guard));
+                outcome = outcome.and(self.write_file_pages(&file, of_one_file.to_vec(), on_guard));
             }
         }
         outcome
     }
 
-    /// Writes a dirty page that the caller has claimed, and keeps the claim.
-    pub fn write_claimed(&self, frame: FrameId) -> Result<()> {
-        let key = self.frames[frame].key();
-        self.files.get(key.file()).map_or(Ok(()), |file| {
-            let mut batch = WriteBatch::new(&file);
-            batch.add_claimed(Resident { key, frame });
+    /// Writes a dirty page that the caller has claimed.
+    pub fn write_claimed(&self, claim: &mut Claim<'_>) -> Result<()> {
+        let Some(file) = self.files.get(claim.page().key.file()) else {
+            return Ok(());
+        };
+        self.staging.lend(|buffer| {
+            let mut batch = WriteBatch::new(self, &file, buffer);
+            batch.add_claimed(claim);
             batch.write()
         })
+    }
+
+    fn dirty_pages_of(&self, file: &OpenFile) -> impl Iterator<Item = Resident> {
+        self.dirty_pages().filter(|page| page.key.file() == file.id)
+    }
+
+    /// Sees to it that what these pages hold now has reached the device. One failure does not keep
+    /// the other pages back.
+    fn write_file_pages(
+        &self,
+        file: &OpenFile,
+        mut pages: Vec<Resident>,
+        on_guard: OnGuard,
+    ) -> Result<()> {
+        pages.sort_unstable();
+        pages.dedup();
+        let mut contender = Contender::new(&self.memory, false);
+        let mut outcome = Ok(());
+        while !pages.is_empty() {
+            let mut rest = std::mem::take(&mut pages).into_iter().peekable();
+            self.staging.lend(|buffer| {
+                while rest.peek().is_some() {
+                    let mut batch = WriteBatch::new(self, file, buffer);
+                    while let Some(page) = rest.next_if(|_| !batch.is_full()) {
+                        if batch.add(page).is_err_and(|state| on_guard.waits_at(state)) {
+                            pages.push(page);
+                        }
+                    }
+                    outcome = outcome.clone().and(batch.write());
+                }
+                Ok(())
+            })?;
+            if let Some(&first) = pages.first()
+                && let Some(state) = self.memory.state_of(first)
+            {
+                // Asked for its count of the turns that writers take, so that they cannot starve this.
+                contender.may_latch(first.frame, state);
+                if on_guard.waits_at(state)
+                    && let Some(state) = contender.announce(first.frame, state)
+                {
+                    self.memory.wait_for_change(first.frame, state);
+                }
+            }
+        }
+        outcome
     }
 }

@@ -1,16 +1,15 @@
 //! Log sequence numbers of changes that are not yet durable.
 //!
-//! A page's oldest number moves from `dirty` to `writing` to its file's ledger, and is put in the
+//! A page's oldest number moves from `dirty` to `writing` to its file's store, and is put in the
 //! next place before it leaves the last. Whoever reads them in that order cannot miss it.
 
 use std::sync::OnceLock;
 
 use crate::error::Result;
 use crate::ids::FrameId;
-use crate::memory::arena::try_table;
-use crate::memory::frames::Frames;
-use crate::sync::{AtomicU64, Ordering::*};
-use crate::writeback::SyncLedger;
+use crate::memory::try_table;
+use crate::store::Store;
+use crate::sync::{AtomicU64, Ordering::SeqCst};
 
 const NONE: u64 = u64::MAX;
 
@@ -30,7 +29,7 @@ impl Oldest {
 }
 
 /// Made when a file is opened with a hook, so that a pool with no log does not pay for it.
-pub(crate) struct LsnTable {
+pub(super) struct LsnTable {
     frames: usize,
     oldest: OnceLock<Box<[Oldest]>>,
 }
@@ -56,12 +55,11 @@ impl LsnTable {
     }
 
     /// The caller holds the frame's exclusive latch.
-    pub fn record(&self, frames: &Frames, frame: FrameId, lsn: u64) {
+    pub fn record(&self, frame: FrameId, lsn: u64) {
         // Numbers work without a hook too, and then the first one makes the table.
         let table = self
             .oldest
             .get_or_init(|| (0..self.frames).map(|_| Oldest::none()).collect());
-        frames[frame].newest_lsn.fetch_max(lsn, Relaxed);
         table[frame.index()]
             .dirty
             .fetch_min(lsn.min(NONE - 1), SeqCst);
@@ -79,18 +77,14 @@ impl LsnTable {
     }
 
     /// Notes that the copies have reached the device, where they wait for a sync.
-    pub fn end_writes(
-        &self,
-        frames: impl IntoIterator<Item = FrameId> + Clone,
-        ledger: &SyncLedger,
-    ) {
+    pub fn end_writes(&self, frames: impl IntoIterator<Item = FrameId> + Clone, store: &Store) {
         let entries = || {
             frames
                 .clone()
                 .into_iter()
                 .filter_map(|frame| self.entry(frame))
         };
-        ledger.note_change(
+        store.note_change(
             entries()
                 .filter_map(|oldest| number(oldest.writing.load(SeqCst)))
                 .min(),

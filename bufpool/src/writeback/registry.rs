@@ -3,12 +3,13 @@
 use std::path::PathBuf;
 use std::sync::{Arc, Weak};
 
-use crate::api::file::OpenFile;
+use super::OpenFile;
 use crate::ids::{FileId, PageKey};
+use crate::store::Store;
 use crate::sync::{Mutex, RwLock};
 
 #[derive(Default)]
-pub(crate) struct Registry {
+pub(super) struct Registry {
     /// An id is free once nothing refers to its file, so no old handle can see a new file's pages.
     by_id: RwLock<Vec<Weak<OpenFile>>>,
     lost_changes: Mutex<Vec<LostChanges>>,
@@ -46,8 +47,8 @@ impl Registry {
         self.by_id.read().get(usize::from(id.0))?.upgrade()
     }
 
-    pub fn note_lost_changes(&self, file: &OpenFile, oldest_lsn: u64) {
-        let (identity, path) = (file.identity, file.path.clone());
+    pub fn note_lost_changes(&self, file: &Store, oldest_lsn: u64) {
+        let (identity, path) = (file.identity(), file.path().to_owned());
         self.lost_changes.lock().push(LostChanges {
             identity,
             path,
@@ -55,23 +56,15 @@ impl Registry {
         });
     }
 
-    pub fn note_opened_for_recovery(&self, file: &OpenFile) {
+    pub fn note_opened_for_recovery(&self, file: &Store) {
         self.lost_changes
             .lock()
-            .retain(|lost| lost.identity != file.identity && lost.path != file.path);
+            .retain(|lost| lost.identity != file.identity() && lost.path != file.path());
     }
 
-    /// The oldest number that the recovery of any file could need.
-    pub fn oldest_unflushed_lsn(&self) -> Option<u64> {
-        let open = self.all().into_iter().filter(|file| !file.is_closed());
-        let oldest = open.filter_map(|file| file.oldest_unflushed_lsn()).min();
-        // Second, because a file is put here before it counts as closed.
-        self.lost_changes
-            .lock()
-            .iter()
-            .map(|lost| lost.oldest_lsn)
-            .chain(oldest)
-            .min()
+    pub fn oldest_lost_lsn(&self) -> Option<u64> {
+        let lost_changes = self.lost_changes.lock();
+        lost_changes.iter().map(|lost| lost.oldest_lsn).min()
     }
 
     pub fn all(&self) -> Vec<Arc<OpenFile>> {

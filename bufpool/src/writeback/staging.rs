@@ -3,98 +3,51 @@
 //! A copy costs far less than the write. In return no writer waits for the device or the log,
 //! adjacent pages are adjacent in memory, and a checksum is stamped without touching the frame.
 
-use std::ops::{Deref, DerefMut};
-use std::ptr::NonNull;
-
-use blockdev::Segment;
-
 use crate::error::Result;
-use crate::event::Event;
-use crate::memory::arena::Arena;
+use crate::memory::Arena;
+use crate::store::MOST_PAGES_PER_BATCH;
 use crate::sync::Mutex;
 
 const MOST_BYTES_PER_BATCH: usize = 1 << 20;
-/// As deep as a device's queue is useful.
-pub(crate) const MOST_PAGES_PER_BATCH: usize = 256;
 /// One for the background writer and one for a flush, and more as the pool grows.
-const BUFFERS: std::ops::RangeInclusive<usize> = 2..=32;
+const IDLE_BUFFERS: std::ops::RangeInclusive<usize> = 2..=32;
 /// Keeps the extra buffers under a thousandth of the pool.
 const BATCHES_OF_FRAMES_PER_BUFFER: usize = 1024;
 
-pub(crate) struct Staging {
-    arena: Arena,
-    count: usize,
+/// Each thread that writes gets a buffer at once, so that none waits for another's log or device.
+pub(super) struct Staging {
     buffer_bytes: usize,
-    idle: Mutex<Vec<usize>>,
-    returned: Event,
-}
-
-pub(crate) struct Buffer<'a> {
-    staging: &'a Staging,
-    index: usize,
+    in_core_dumps: bool,
+    most_idle: usize,
+    idle: Mutex<Vec<Arena>>,
 }
 
 impl Staging {
-    pub fn new(frames: usize, page_size: usize) -> Result<Self> {
+    pub fn new(frames: usize, page_size: usize, in_core_dumps: bool) -> Self {
         let pages = (MOST_BYTES_PER_BATCH / page_size)
             .min(MOST_PAGES_PER_BATCH)
             .min(frames);
-        let count =
-            (frames / pages / BATCHES_OF_FRAMES_PER_BUFFER).clamp(*BUFFERS.start(), *BUFFERS.end());
-        Ok(Self {
-            arena: Arena::new(count, pages * page_size)?,
-            count,
+        let most_idle = frames / pages / BATCHES_OF_FRAMES_PER_BUFFER;
+        Self {
             buffer_bytes: pages * page_size,
-            idle: Mutex::new((0..count).collect()),
-            returned: Event::default(),
-        })
-    }
-
-    pub fn leave_out_of_core_dumps(&self) {
-        self.arena.leave_out_of_core_dumps();
-    }
-
-    pub fn segment(&self) -> Segment {
-        self.arena.segment(0, self.count)
-    }
-
-    /// Waits for a buffer. Its holder never waits for a latch, so this cannot deadlock.
-    pub(crate) fn take(&self) -> Buffer<'_> {
-        Buffer {
-            staging: self,
-            index: self.returned.wait_for(|| self.idle.lock().pop()),
+            in_core_dumps,
+            most_idle: most_idle.clamp(*IDLE_BUFFERS.start(), *IDLE_BUFFERS.end()),
+            idle: Mutex::default(),
         }
     }
-}
 
-impl Buffer<'_> {
-    fn bytes(&self) -> NonNull<[u8]> {
-        NonNull::slice_from_raw_parts(
-            self.staging.arena.slot(self.index),
-            self.staging.buffer_bytes,
-        )
-    }
-}
-
-impl Deref for Buffer<'_> {
-    type Target = [u8];
-
-    fn deref(&self) -> &[u8] {
-        // SAFETY: the slot is off the idle list, so it is this buffer's alone.
-        unsafe { self.bytes().as_ref() }
-    }
-}
-
-impl DerefMut for Buffer<'_> {
-    fn deref_mut(&mut self) -> &mut [u8] {
-        // SAFETY: as for `deref`.
-        unsafe { self.bytes().as_mut() }
-    }
-}
-
-impl Drop for Buffer<'_> {
-    fn drop(&mut self) {
-        self.staging.idle.lock().push(self.index);
-        self.staging.returned.notify();
+    pub fn lend(&self, work: impl FnOnce(&mut [u8]) -> Result<()>) -> Result<()> {
+        let idle = self.idle.lock().pop();
+        let mut buffer = match idle {
+            Some(buffer) => buffer,
+            None => Arena::new(1, self.buffer_bytes)
+                .inspect(|new| new.set_dumped(self.in_core_dumps))?,
+        };
+        let outcome = work(buffer.bytes_mut());
+        let mut idle = self.idle.lock();
+        if idle.len() < self.most_idle {
+            idle.push(buffer);
+        }
+        outcome
     }
 }

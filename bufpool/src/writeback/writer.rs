@@ -1,46 +1,34 @@
-//! The background thread that washes dirty victims. It sleeps until there are some.
+//! The background thread that writes dirty victims. It sleeps until there are some.
 
 use std::sync::Arc;
 
-use crate::cache::wait::Shared;
+use super::WriteBack;
 use crate::error::{Error, Result};
 use crate::event::Event;
 use crate::sync::{AtomicBool, Mutex, Ordering::SeqCst, thread};
 
 #[derive(Default)]
-pub(crate) struct Writer {
+pub(super) struct Writer {
     stopping: AtomicBool,
     work: Event,
     thread: Mutex<Option<thread::JoinHandle<()>>>,
 }
 
 impl Writer {
-    pub(crate) fn nudge(&self) {
+    pub fn nudge(&self) {
         self.work.notify();
-    }
-
-    pub fn stop(&self) {
-        self.stopping.store(true, SeqCst);
-        self.work.notify();
-        let running = self.thread.lock().take();
-        // A waker that this thread woke may have dropped the pool's last handle.
-        if let Some(running) =
-            running.filter(|running| running.thread().id() != thread::current().id())
-        {
-            let _ = running.join();
-        }
     }
 }
 
-impl Shared {
-    /// Starts the thread if need be, and has it wash what is waiting, however little.
+impl WriteBack {
+    /// Starts the thread if need be, and has it write what is waiting, however little.
     pub fn demand_writer(self: &Arc<Self>) -> Result<()> {
         let mut running = self.writer.thread.lock();
         if running.is_none() {
-            let shared = self.clone();
+            let writeback = self.clone();
             let spawned = thread::Builder::new()
                 .name("bufpool-writer".into())
-                .spawn(move || shared.run_writer());
+                .spawn(move || writeback.run_writer());
             *running =
                 Some(spawned.map_err(|cause| Error::io("cannot start the writer thread", cause))?);
         }
@@ -48,15 +36,26 @@ impl Shared {
         Ok(())
     }
 
+    pub fn stop_writer(&self) {
+        self.writer.stopping.store(true, SeqCst);
+        self.writer.nudge();
+        let running = self.writer.thread.lock().take();
+        // A waker that this thread woke may have dropped the pool's last handle.
+        if let Some(running) =
+            running.filter(|running| running.thread().id() != thread::current().id())
+        {
+            let _ = running.join();
+        }
+    }
+
     fn run_writer(&self) {
-        let writer = &self.writer;
         loop {
-            let ticket = writer.work.listen();
-            if writer.stopping.load(SeqCst) {
+            let ticket = self.writer.work.listen();
+            if self.writer.stopping.load(SeqCst) {
                 return;
             }
-            self.wash();
-            writer.work.wait(ticket);
+            self.write_victims();
+            self.writer.work.wait(ticket);
         }
     }
 }

@@ -4,7 +4,7 @@ use std::sync::atomic::{AtomicU32, AtomicUsize, Ordering::Relaxed};
 
 use super::clock::Tick;
 use super::record::{ONE_USE, Record};
-use crate::memory::arena::prefetch;
+use crate::memory::prefetch;
 
 /// The longest loop that is recognised is about this many times the pool.
 const GHOSTS_PER_FRAME: usize = 6;

@@ -4,7 +4,7 @@ use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
 use super::clock::{HalfLife, TICKS_PER_TURNOVER, Tick};
 use crate::ids::FrameId;
-use crate::memory::arena::prefetch;
+use crate::memory::prefetch;
 
 /// What one use adds to a count. The fraction below it lets counts decay smoothly.
 pub(super) const ONE_USE: u32 = 32;

@@ -1,0 +1,51 @@
+//! What a file's device has been given since its last sync, and making that durable.
+
+use super::Store;
+use crate::error::Result;
+
+pub(super) struct Unsynced {
+    needs_sync: bool,
+    oldest_lsn: Option<u64>,
+    oldest_being_synced: Option<u64>,
+}
+
+impl Unsynced {
+    /// A writer may have made the file, or may follow one that died before its sync.
+    pub fn at_open(is_writer: bool) -> Self {
+        Self {
+            needs_sync: is_writer,
+            oldest_lsn: None,
+            oldest_being_synced: None,
+        }
+    }
+}
+
+impl Store {
+    /// Call after the change has reached the device.
+    pub fn note_change(&self, oldest_lsn: Option<u64>) {
+        let mut unsynced = self.unsynced.lock();
+        unsynced.needs_sync = true;
+        unsynced.oldest_lsn = unsynced.oldest_lsn.into_iter().chain(oldest_lsn).min();
+    }
+
+    pub fn oldest_unsynced_lsn(&self) -> Option<u64> {
+        let unsynced = self.unsynced.lock();
+        let both = [unsynced.oldest_lsn, unsynced.oldest_being_synced];
+        both.into_iter().flatten().min()
+    }
+
+    pub fn sync(&self) -> Result<()> {
+        let _syncing = self.syncing.lock();
+        self.check_usable()?;
+        {
+            let mut unsynced = self.unsynced.lock();
+            if !std::mem::take(&mut unsynced.needs_sync) {
+                return Ok(());
+            }
+            unsynced.oldest_being_synced = unsynced.oldest_lsn.take();
+        }
+        self.note_poison(self.device.sync())?;
+        self.unsynced.lock().oldest_being_synced = None;
+        Ok(())
+    }
+}
