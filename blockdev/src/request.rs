@@ -61,21 +61,44 @@ pub struct Request {
 }
 
 /// The next system call of a request. While it lives, its memory is valid for its direction.
-pub(crate) struct Attempt<'a>(&'a Request);
+pub(crate) struct Attempt<'a> {
+    direction: Direction,
+    offset_bytes: u64,
+    segments: &'a [Segment],
+    is_retry: bool,
+}
 
-impl Attempt<'_> {
+impl<'a> Attempt<'a> {
+    /// Covers as much of `remaining` as one system call takes.
+    ///
+    /// # Safety
+    ///
+    /// The segments must be valid for `direction` until the attempt has been recorded.
+    pub(crate) unsafe fn new(
+        direction: Direction,
+        offset_bytes: u64,
+        remaining: &'a [Segment],
+        is_retry: bool,
+    ) -> Self {
+        Self {
+            direction,
+            offset_bytes,
+            segments: &remaining[..remaining.len().min(MAX_SEGMENTS_PER_ATTEMPT)],
+            is_retry,
+        }
+    }
+
     pub(crate) fn direction(&self) -> Direction {
-        self.0.direction
+        self.direction
     }
 
     pub(crate) fn offset_bytes(&self) -> u64 {
-        self.0.offset_bytes
+        self.offset_bytes
     }
 
     /// Never empty, and stays at its address until the attempt has been recorded.
     pub(crate) fn segments(&self) -> &[Segment] {
-        let remaining = &self.0.segments[self.0.next_segment..];
-        &remaining[..remaining.len().min(MAX_SEGMENTS_PER_ATTEMPT)]
+        self.segments
     }
 
     pub(crate) fn len_bytes(&self) -> usize {
@@ -83,7 +106,7 @@ impl Attempt<'_> {
     }
 
     pub(crate) fn is_retry(&self) -> bool {
-        self.0.stalls > 0
+        self.is_retry
     }
 
     /// A copy of the bytes that a write carries.
@@ -197,7 +220,19 @@ impl Request {
             self.medium = Some(medium.map_err(Err)?);
         }
         match &self.medium {
-            Some(medium) if self.remaining_bytes > 0 => Ok((&**medium, Attempt(self))),
+            Some(medium) if self.remaining_bytes > 0 => {
+                let remaining = &self.segments[self.next_segment..];
+                // SAFETY: the caller of `new` lent the memory until the request completes.
+                let attempt = unsafe {
+                    Attempt::new(
+                        self.direction,
+                        self.offset_bytes,
+                        remaining,
+                        self.has_stalled(),
+                    )
+                };
+                Ok((&**medium, attempt))
+            }
             _ => Err(Ok(self.moved_bytes)),
         }
     }
