@@ -34,7 +34,9 @@ mod request;
 #[cfg(feature = "sim")]
 pub mod sim;
 mod sys;
+mod transfer;
 
 pub use device::{Device, DirectIo, OpenOptions};
 pub use engine::{Engine, EngineKind, Queue, Watch};
-pub use request::{Direction, Request, Segment};
+pub use request::Request;
+pub use transfer::{Direction, Segment};

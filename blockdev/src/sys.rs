@@ -7,7 +7,7 @@ use std::mem::MaybeUninit;
 use std::ops::Range;
 use std::os::fd::{AsRawFd, FromRawFd, OwnedFd, RawFd};
 
-use crate::request::{Attempt, Direction};
+use crate::transfer::{Attempt, Direction};
 
 fn check(status: libc::c_int) -> io::Result<libc::c_int> {
     if status < 0 {

@@ -15,8 +15,8 @@ use super::holder::Mark;
 use super::journal::Journal;
 use super::{Device, Medium, OpenOptions, Properties, lock, open, probe};
 use crate::engine::FileSlot;
-use crate::request::{Attempt, Direction};
 use crate::sys;
+use crate::transfer::{Attempt, Direction};
 
 /// Zeros written per call where the kernel cannot zero a range: enough to hide the call's cost.
 const ZEROS_PER_WRITE: u64 = 1 << 20;

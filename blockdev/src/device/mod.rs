@@ -18,7 +18,7 @@ use parking_lot::{Mutex, RwLock};
 pub(crate) use file::OsFile;
 pub use options::{DirectIo, OpenOptions};
 
-use crate::request::Attempt;
+use crate::transfer::Attempt;
 
 /// What stores a device's bytes. Ranges have been checked, and every call blocks.
 pub(crate) trait Medium: Any + Send + Sync {

@@ -11,7 +11,7 @@ use super::file::File;
 use super::image::Change;
 use super::{Disk, Fault, SECTOR_BYTES, State};
 use crate::device::{Medium, Properties, locked_error};
-use crate::request::Attempt;
+use crate::transfer::Attempt;
 use crate::{Device, DirectIo, Direction, OpenOptions};
 
 struct Handle {

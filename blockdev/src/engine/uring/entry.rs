@@ -9,7 +9,7 @@ use super::buffers::BufferTable;
 use super::files::FileTable;
 use crate::Direction::{Read, Write};
 use crate::device::OsFile;
-use crate::request::Attempt;
+use crate::transfer::Attempt;
 
 /// An entry's length has 32 bits. The rest of a longer segment is resumed as a short transfer.
 const MAX_ENTRY_BYTES: usize = 1 << 30;
