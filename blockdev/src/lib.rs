@@ -30,6 +30,7 @@
 
 mod device;
 mod engine;
+mod registered_files;
 mod request;
 #[cfg(feature = "sim")]
 pub mod sim;

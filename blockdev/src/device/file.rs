@@ -14,7 +14,7 @@ use super::cache::{self, Detour};
 use super::holder::Mark;
 use super::journal::Journal;
 use super::{Device, Medium, OpenOptions, Properties, lock, open, probe};
-use crate::engine::FileSlot;
+use crate::registered_files::FileSlot;
 use crate::sys;
 use crate::transfer::{Attempt, Direction};
 

@@ -11,8 +11,6 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering};
 use std::{fmt, io};
 
-pub(crate) use uring::FileSlot;
-
 use crate::{Device, OpenOptions, Request, Segment};
 
 /// Past this many queues, sharing one costs less than the locked memory of more rings.

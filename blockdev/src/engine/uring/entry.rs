@@ -6,9 +6,9 @@ use io_uring::squeue::{Entry, Flags};
 use io_uring::{IoUring, Probe, opcode, types};
 
 use super::buffers::BufferTable;
-use super::files::FileTable;
 use crate::Direction::{Read, Write};
 use crate::device::OsFile;
+use crate::registered_files::FileTable;
 use crate::transfer::Attempt;
 
 /// An entry's length has 32 bits. The rest of a longer segment is resumed as a short transfer.

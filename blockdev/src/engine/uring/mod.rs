@@ -2,7 +2,6 @@
 
 mod buffers;
 mod entry;
-mod files;
 mod queue;
 mod ring;
 mod watcher;
@@ -13,14 +12,12 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-pub(crate) use files::FileSlot;
-
-use self::files::FileTable;
 use self::queue::RingQueue;
 use self::ring::Ring;
 use self::watcher::Watcher;
 use super::{Condition, Driver, EngineKind, Queue, queue_count};
 use crate::device::OsFile;
+use crate::registered_files::FileTable;
 use crate::{Device, OpenOptions, Request, Segment};
 
 pub(super) struct Uring {

@@ -17,9 +17,9 @@ use parking_lot::{Mutex, MutexGuard};
 
 use super::buffers::BufferTable;
 use super::entry::{self, Opcodes};
-use super::files::FileTable;
 use crate::device::OsFile;
 use crate::engine::reject_after_shutdown;
+use crate::registered_files::FileTable;
 use crate::request::Progress;
 use crate::{Direction, Request};
 

@@ -13,7 +13,7 @@ const MAX_SLOTS: usize = 1024;
 const EMPTY_SLOT: RawFd = -1;
 
 /// Gives a file the same slot in every ring.
-pub(super) struct FileTable {
+pub(crate) struct FileTable {
     rings: Vec<Arc<IoUring>>,
     free_slots: Mutex<Vec<u32>>,
 }
@@ -25,7 +25,7 @@ pub(crate) struct FileSlot {
 }
 
 impl FileTable {
-    pub(super) fn new(rings: &[Arc<IoUring>]) -> Arc<Self> {
+    pub(crate) fn new(rings: &[Arc<IoUring>]) -> Arc<Self> {
         // The kernel refuses a table larger than the limit on open files.
         let empty = vec![EMPTY_SLOT; MAX_SLOTS.min(sys::soft_limit(libc::RLIMIT_NOFILE as _))];
         let accepted = rings
@@ -38,7 +38,7 @@ impl FileTable {
         })
     }
 
-    pub(super) fn register(self: &Arc<Self>, fd: RawFd) -> Option<FileSlot> {
+    pub(crate) fn register(self: &Arc<Self>, fd: RawFd) -> Option<FileSlot> {
         let index = self.free_slots.lock().pop()?;
         let slot = FileSlot {
             table: Arc::downgrade(self),
@@ -48,7 +48,7 @@ impl FileTable {
     }
 
     /// The index of `slot`, unless another engine opened the file.
-    pub(super) fn index_of(&self, slot: &FileSlot) -> Option<u32> {
+    pub(crate) fn index_of(&self, slot: &FileSlot) -> Option<u32> {
         std::ptr::eq(slot.table.as_ptr(), self).then_some(slot.index)
     }
 
