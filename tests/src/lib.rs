@@ -1,14 +1,13 @@
 //! What the cross-crate tests have in common.
 
 pub mod machine;
-#[path = "../../blockdev/tests/blockdev/sandbox.rs"]
-pub mod sandbox;
 pub mod seeds;
 pub mod victim;
 
 use std::path::PathBuf;
 
 use bufpool::{EngineKind, File, FileOptions, Pool, PoolBuilder};
+pub use sandbox;
 use tempfile::TempDir;
 
 /// The page size of the tests that do not vary it.

@@ -6,9 +6,9 @@ use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::Path;
 
 use blockdev::{Device, DirectIo, Engine, EngineKind, OpenOptions};
+use sandbox::{fail_with, forbid, in_child};
 
 use crate::mounts::{Disk, FILE_SYSTEMS};
-use crate::sandbox::{fail_with, forbid, in_child};
 use crate::support::*;
 
 /// Long enough for large folios.

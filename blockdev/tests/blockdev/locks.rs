@@ -11,9 +11,9 @@ use std::time::Duration;
 
 use blockdev::Direction::Write;
 use blockdev::{Engine, EngineKind, OpenOptions};
+use sandbox::{LoopDevice, child_argument, in_child, limit, this_test_again};
 
 use crate::mounts::{Disk, FILE_SYSTEMS};
-use crate::sandbox::{LoopDevice, child_argument, in_child, limit, this_test_again};
 use crate::support::*;
 
 /// Longer than an open waits for a holder that it knows nothing about.

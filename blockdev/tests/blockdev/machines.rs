@@ -5,9 +5,9 @@ use std::os::unix::fs::MetadataExt;
 
 use blockdev::{DirectIo, Engine, EngineKind, OpenOptions};
 use libc::{SYS_io_uring_enter, SYS_io_uring_register, SYS_io_uring_setup};
+use sandbox::{LoopDevice, drop_root, forbid, in_child, limit, skip};
 
 use crate::mounts::{Disk, Mount};
-use crate::sandbox::{LoopDevice, drop_root, forbid, in_child, limit, skip};
 use crate::support::*;
 
 fn assert_falls_back_when_forbidden(call: libc::c_long) {

@@ -6,7 +6,6 @@ mod devices;
 mod locks;
 mod machines;
 mod mounts;
-mod sandbox;
 mod simulated;
 mod support;
 mod temporary;

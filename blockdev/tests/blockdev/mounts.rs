@@ -7,7 +7,8 @@ use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 use std::time::Duration;
 
-use crate::sandbox::{LoopDevice, run, skip};
+use sandbox::{LoopDevice, run, skip};
+
 use crate::support::BLOCK;
 
 pub const FILE_SYSTEMS: [&str; 2] = ["ext4", "xfs"];

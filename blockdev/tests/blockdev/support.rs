@@ -7,9 +7,8 @@ use std::sync::mpsc;
 
 use blockdev::sim::Disk;
 use blockdev::{Device, Direction, Engine, EngineKind, OpenOptions, Request, Segment};
+use sandbox::skip;
 use tempfile::TempDir;
-
-use crate::sandbox::skip;
 
 pub const BLOCK: usize = 4096;
 

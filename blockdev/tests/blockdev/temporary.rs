@@ -4,8 +4,8 @@ use std::io::ErrorKind;
 
 use blockdev::sim::{Disk, Fault};
 use blockdev::{Engine, OpenOptions};
+use sandbox::{forbid, forbid_with_flags, in_child};
 
-use crate::sandbox::{forbid, forbid_with_flags, in_child};
 use crate::support::*;
 
 fn temporary() -> OpenOptions {

@@ -1,6 +1,4 @@
 //! Child processes with filters and limits, and loop devices: unusual machines made to order.
-//!
-//! The cross-crate tests include this file too.
 
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
