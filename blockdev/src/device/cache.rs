@@ -5,7 +5,7 @@
 
 use std::fs::File;
 use std::io;
-use std::os::unix::fs::FileExt;
+use std::os::unix::fs::{FileExt, MetadataExt};
 
 use parking_lot::Mutex;
 
@@ -17,10 +17,21 @@ use crate::sys::{self, FileSystem};
 /// another process. The failure is not ours to report: no sync vouched for those writes.
 pub(super) fn agree_with_disk(file: &File, can_resize: bool) {
     let failed = sync_and_evict(file);
-    // When growth fails half way, XFS goes on showing a length that it will never store.
-    let doubts_size = failed || sys::file_system(file) == FileSystem::Xfs;
-    if can_resize && doubts_size && restate_size(file).is_ok() {
+    if can_resize && (failed || is_end_in_doubt(file)) && restate_size(file).is_ok() {
         sync_and_evict(file);
+    }
+}
+
+fn is_end_in_doubt(file: &File) -> bool {
+    match sys::file_system(file) {
+        // When growth fails half way, it goes on showing a length that it will never store.
+        FileSystem::Xfs => true,
+        // A crash can leave bytes past the end, in the last block. Growth would uncover them if its
+        // own write of zeros failed, whereas restating the size zeroes them while they are hidden.
+        FileSystem::Ext4 | FileSystem::Overlay => file
+            .metadata()
+            .is_ok_and(|metadata| !metadata.len().is_multiple_of(metadata.blksize())),
+        FileSystem::Other => false,
     }
 }
 
