@@ -28,6 +28,7 @@
 //! # Ok::<(), std::io::Error>(())
 //! ```
 
+// Lowest first: transfer, sys, registered_files, device, sim, request, engine.
 mod device;
 mod engine;
 mod registered_files;

@@ -3,6 +3,7 @@
 mod cache;
 mod concurrency;
 mod devices;
+mod layers;
 mod locks;
 mod machines;
 mod mounts;
