@@ -5,12 +5,13 @@ use std::io::{self, Seek, SeekFrom};
 use std::ops::Range;
 use std::os::fd::{AsRawFd, RawFd};
 use std::os::unix::fs::{FileExt, FileTypeExt, MetadataExt};
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
 use parking_lot::Mutex;
 
 use super::cache::{self, Detour};
+use super::directory::UnsyncedEntry;
 use super::holder::Mark;
 use super::journal::Journal;
 use super::{Device, Medium, OpenOptions, Properties, lock, open, probe};
@@ -38,8 +39,7 @@ pub(crate) struct OsFile {
     known_size_bytes: AtomicU64,
     /// A blocking call has failed, so the cache may show what the disk lacks.
     has_failed: AtomicBool,
-    /// The directory whose entry for this file may not be durable yet.
-    unsynced_directory: Mutex<Option<PathBuf>>,
+    unsynced_entry: Mutex<Option<UnsyncedEntry>>,
     properties: Properties,
 }
 
@@ -61,7 +61,7 @@ impl OsFile {
             cache_block_bytes: sys::memory_page_bytes(),
             known_size_bytes: AtomicU64::new(UNKNOWN_SIZE),
             has_failed: AtomicBool::new(false),
-            unsynced_directory: Mutex::new(None),
+            unsynced_entry: Mutex::new(None),
             properties: Properties {
                 direct_alignment_bytes: None,
                 is_block_device: false,
@@ -90,7 +90,7 @@ impl OsFile {
             let mut directory = fs::canonicalize(path)?;
             directory.pop();
             self.journal = Journal::of(&self.file, &directory);
-            *self.unsynced_directory.get_mut() = Some(directory);
+            *self.unsynced_entry.get_mut() = Some(UnsyncedEntry::in_directory(&directory)?);
         }
         if size_bytes > 0 {
             self.agree_with_disk();
@@ -160,19 +160,6 @@ impl OsFile {
         outcome.inspect_err(|_| self.has_failed.store(true, Relaxed))
     }
 
-    fn sync_directory(&self, directory: &Path) -> io::Result<()> {
-        // A directory that has moved or cannot be read is still covered by its file system's sync.
-        let Ok(directory) = File::open(directory) else {
-            return sys::sync_file_system(&self.file);
-        };
-        match directory.sync_all() {
-            Err(error) if error.raw_os_error() == Some(libc::EINVAL) => {
-                sys::sync_file_system(&self.file)
-            }
-            outcome => outcome,
-        }
-    }
-
     fn fallocate(&self, how: libc::c_int, range: &Range<u64>) -> io::Result<()> {
         let (mode, len_bytes) = (how | libc::FALLOC_FL_KEEP_SIZE, range.end - range.start);
         self.change_in_cache(|| sys::fallocate(&self.file, mode, range.start, len_bytes))
@@ -232,8 +219,8 @@ impl Medium for OsFile {
         let synced = self.file.sync_data();
         let detoured = self.detour.as_ref().map_or(Ok(()), Detour::report_failure);
         self.noting_failure(synced.and(detoured))?;
-        let directory = self.unsynced_directory.lock().take();
-        directory.map_or(Ok(()), |directory| self.sync_directory(&directory))?;
+        let entry = self.unsynced_entry.lock().take();
+        entry.map_or(Ok(()), |entry| entry.sync(&self.file))?;
         let journal = self.journal.as_ref();
         journal.map_or(Ok(()), |journal| journal.check(&self.file))
     }

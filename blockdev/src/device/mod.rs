@@ -1,6 +1,7 @@
 //! An open file or block device: the rules that hold whatever stores the bytes.
 
 mod cache;
+mod directory;
 mod file;
 mod holder;
 mod journal;

@@ -4,6 +4,7 @@ use std::io::ErrorKind;
 use std::path::Path;
 
 use blockdev::{DirectIo, Engine, OpenOptions};
+use sandbox::{forbid, in_child};
 
 use crate::support::*;
 
@@ -149,4 +150,23 @@ fn sync_works_after_the_directory_has_moved() {
     let device = scratch.open(&engine);
     std::fs::rename(scratch.directory.path(), root.path().join("moved")).unwrap();
     device.sync().unwrap();
+}
+
+#[test]
+fn one_sync_of_a_directory_serves_only_the_files_opened_there_before_it() {
+    in_child(|| {
+        let engine = Engine::new(None).unwrap();
+        let [here, there] = [(); 2].map(|()| tempfile::tempdir().unwrap());
+        let open =
+            |directory: &Path, name| engine.open(&directory.join(name), &creating()).unwrap();
+        let [first, second] = ["first", "second"].map(|name| open(here.path(), name));
+        let elsewhere = open(there.path(), "first");
+        first.sync().unwrap();
+        let later = open(here.path(), "later");
+        // Only directories are synced with this call.
+        forbid(libc::SYS_fsync);
+        second.sync().unwrap();
+        later.sync().unwrap_err();
+        elsewhere.sync().unwrap_err();
+    });
 }
