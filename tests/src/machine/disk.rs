@@ -48,6 +48,16 @@ fn is_marked(bytes: &[u8]) -> bool {
     bytes.as_chunks().0.contains(&MARK)
 }
 
+fn holds_marked_data(write: &Sectors) -> bool {
+    /// The padding in XFS's log records is stale memory, which may have held a test's data.
+    const XFS_LOG_MAGIC: [u8; 4] = 0xfeed_babe_u32.to_be_bytes();
+    let mut sectors = write.0.iter().map(|(_, sector)| sector).peekable();
+    let is_log = sectors
+        .peek()
+        .is_some_and(|first| first.starts_with(&XFS_LOG_MAGIC));
+    !is_log && sectors.any(|sector| is_marked(sector))
+}
+
 impl Disk {
     pub fn new(seed: u64, contents: &Sectors) -> Self {
         let state = State {
@@ -116,8 +126,7 @@ impl Disk {
 impl State {
     fn enqueue(&mut self, command: Command, answer: Answer) {
         let is_read = matches!(command, Command::Read { .. });
-        let is_marked_write = matches!(&command, Command::Write(write)
-            if write.0.iter().any(|(_, sector)| is_marked(sector)));
+        let is_marked_write = matches!(&command, Command::Write(write) if holds_marked_data(write));
         // Most are quick and a few slow, which reorders more than an even spread in the same time.
         let mut delay = (self.weather.longest_delay).mul_f64(self.random.f64().powi(4));
         if is_marked_write {

@@ -3,6 +3,7 @@
 mod abandoned;
 mod executors;
 mod kills;
+mod restarts;
 
 use std::process::Command;
 

@@ -6,35 +6,24 @@ use std::thread;
 use std::time::Duration;
 
 use bufpool_tests::PAGE;
-use bufpool_tests::machine::{FileSystem, MARK, Machine, SECTOR_BYTES, Weather};
+use bufpool_tests::machine::{FileSystem, Machine, SECTOR_BYTES, Weather};
 use bufpool_tests::victim::Victim;
 
-use crate::on_each_file_system;
+use crate::{holding_marked_writes, marked, on_each_file_system, store};
 
 #[repr(align(4096))]
 struct Block([u8; PAGE]);
 
 fn marked_block() -> Block {
-    Block(std::array::from_fn(|at| MARK[at % MARK.len()]))
+    Block(marked(PAGE).try_into().unwrap())
 }
 
 /// A durable file of ones, opened for direct I/O.
 fn file_of_ones(machine: &Machine, blocks: usize) -> File {
-    let path = machine.path().join("data");
-    fs::write(&path, vec![1; blocks * PAGE]).unwrap();
+    let path = store(machine, "data", &vec![1; blocks * PAGE]);
     let mut access = File::options();
     access.read(true).write(true).custom_flags(libc::O_DIRECT);
-    let file = access.open(path).unwrap();
-    file.sync_all().unwrap();
-    File::open(machine.path()).unwrap().sync_all().unwrap();
-    file
-}
-
-fn holding_marked_writes(delay: Duration) -> Weather {
-    Weather {
-        marked_write_delay: delay,
-        ..Weather::default()
-    }
+    access.open(path).unwrap()
 }
 
 #[test]
