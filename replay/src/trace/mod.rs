@@ -16,10 +16,14 @@
 //! # Ok::<(), replay::trace::Error>(())
 //! ```
 
+mod archive;
 mod binary;
+mod blktrace;
+mod block;
 mod clock;
 mod container;
 mod error;
+mod foreign;
 mod format;
 mod options;
 mod record;
@@ -31,8 +35,7 @@ mod summary;
 mod text;
 mod volumes;
 
-use std::fs::File;
-use std::io::{self, Read};
+use std::io::Read;
 use std::path::Path;
 
 pub use error::Error;
@@ -41,9 +44,9 @@ pub use options::Options;
 pub use request::{Op, Request};
 pub use spool::Requests;
 pub use summary::Summary;
-pub use text::Columns;
+pub use text::{Columns, Delimiter};
 
-use recorder::Recorder;
+use container::Reader;
 use spool::Spool;
 
 /// A trace that has been read and checked, and can be walked any number of times.
@@ -55,18 +58,11 @@ pub struct Trace {
 
 impl Trace {
     /// Reads the files one after another as a single trace. `-` is standard input.
+    /// blktrace's binary files that follow each other are merged by time.
     pub fn read(paths: &[impl AsRef<Path>], options: &Options) -> Result<Trace, Error> {
-        let mut recorder = Recorder::new(options)?;
-        for path in paths.iter().map(AsRef::as_ref) {
-            if path == Path::new("-") {
-                container::read("standard input", &mut io::stdin().lock(), &mut recorder)?;
-            } else {
-                let name = path.display().to_string();
-                let mut file = File::open(path).map_err(|error| Error::in_file(&name, error))?;
-                container::read(&name, &mut file, &mut recorder)?;
-            }
-        }
-        recorder.finish()
+        let mut reader = Reader::new(options)?;
+        reader.read_paths(paths.iter().map(AsRef::as_ref))?;
+        reader.finish()
     }
 
     /// Reads a trace from any stream. Errors call it `name`.
@@ -75,9 +71,9 @@ impl Trace {
         mut input: impl Read,
         options: &Options,
     ) -> Result<Trace, Error> {
-        let mut recorder = Recorder::new(options)?;
-        container::read(name, &mut input, &mut recorder)?;
-        recorder.finish()
+        let mut reader = Reader::new(options)?;
+        reader.read_layer(name, &mut input, 0)?;
+        reader.finish()
     }
 
     /// What the trace holds, and what was left out of it.

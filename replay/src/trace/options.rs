@@ -1,6 +1,6 @@
 //! The choices a user has in reading a trace.
 
-use super::{Columns, Error, Format};
+use super::{Columns, Delimiter, Error, Format};
 
 /// Gaps within a page must fit a `u32`; no pool has pages anywhere near this size.
 const MAX_UNIT_BYTES: u64 = 1 << 30;
@@ -13,6 +13,8 @@ pub struct Options {
     pub format: Option<Format>,
     /// The layout of a text trace that is in no known format. Excludes `format`.
     pub columns: Option<Columns>,
+    /// What separates the columns of a table, or `None` to tell it from the content.
+    pub delimiter: Option<Delimiter>,
     /// The size of a page, a power of two. The default is 4096.
     pub page_bytes: u64,
     /// The size of a block, for formats that do not state one. `None` means one page.
@@ -30,6 +32,7 @@ impl Default for Options {
         Options {
             format: None,
             columns: None,
+            delimiter: None,
             page_bytes: 4096,
             block_bytes: None,
             skip_bad: false,

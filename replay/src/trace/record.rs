@@ -2,10 +2,12 @@
 
 use super::{Error, Op};
 
-pub(super) const SECTOR: Unit = Unit::Bytes(512);
+pub(super) const SECTOR_BYTES: u64 = 512;
+pub(super) const SECTOR: Unit = Unit::Bytes(SECTOR_BYTES);
 pub(super) const BYTE: Unit = Unit::Bytes(1);
 
 pub(super) const MICROSECOND_NS: u64 = 1_000;
+pub(super) const MILLISECOND_NS: u64 = 1_000_000;
 pub(super) const SECOND_NS: u64 = 1_000_000_000;
 
 /// What an offset or a length counts.

@@ -19,6 +19,8 @@ const MALFORMED: &str = "malformed";
 pub(super) struct Recorder<'a> {
     pub options: &'a Options,
     summary: Summary,
+    /// That of the file being read.
+    format: &'static str,
     formats: Vec<&'static str>,
     volumes: Volumes<'a>,
     clock: Clock,
@@ -41,6 +43,7 @@ impl<'a> Recorder<'a> {
         Ok(Recorder {
             options,
             summary: Summary::default(),
+            format: "",
             formats: Vec::new(),
             volumes: Volumes::new(&options.volumes),
             clock: Clock::default(),
@@ -55,7 +58,21 @@ impl<'a> Recorder<'a> {
         if !self.formats.contains(&format) {
             self.formats.push(format);
         }
+        self.format = format;
         self.clock.forget_origin();
+    }
+
+    pub fn format(&self) -> &'static str {
+        self.format
+    }
+
+    pub fn has_volume(&self, name: &[u8]) -> bool {
+        self.volumes.contains(name)
+    }
+
+    /// How many have been kept so far.
+    pub fn requests(&self) -> u64 {
+        self.summary.requests()
     }
 
     /// Whether the limit has been reached. From then on, records are ignored.
@@ -175,6 +192,15 @@ impl<'a> Recorder<'a> {
             warnings.push(warning);
         } else if warnings.len() == MAX_WARNINGS {
             warnings.push("further warnings about the trace are not shown".into());
+        }
+    }
+
+    /// Passes on a recording tool's own report of what it missed.
+    pub fn warn_of_losses(&mut self, file: &str, events: u64) {
+        if events > 0 {
+            self.warn(format!(
+                "{file}: the trace has gaps, as its recorder lost {events} events"
+            ));
         }
     }
 

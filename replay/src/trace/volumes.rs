@@ -73,6 +73,10 @@ impl<'a> Volumes<'a> {
         Ok(Some(self.latest))
     }
 
+    pub fn contains(&self, name: &[u8]) -> bool {
+        self.numbers.contains_key(name)
+    }
+
     pub fn len(&self) -> usize {
         self.names.len()
     }

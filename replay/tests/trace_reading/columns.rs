@@ -5,10 +5,6 @@ use replay::trace::Op::{Read, Sync, Trim, Write};
 
 use crate::*;
 
-fn described(spec: &str) -> Options {
-    with(|options| options.columns = Some(spec.parse().unwrap()))
-}
-
 #[test]
 fn columns_by_place_number_or_name() {
     let records = "W;sda;9;1;500;x\nread;sda;4294967296;8;2500;y\n";
@@ -100,4 +96,20 @@ fn a_bad_description_is_explained() {
         let message = spec.parse::<Columns>().unwrap_err().to_string();
         assert!(message.contains(cause), "{spec}: {message}");
     }
+}
+
+#[test]
+fn a_delimiter_settles_what_separates_the_columns() {
+    let mut options = described("volume,op,offset,length");
+    let file = "8,16 W 4608 1024\n8,32 R 2199023255552 8192\n";
+    assert_eq!(extents(&read_with(file, &options)), samples::EXTENTS);
+    for (delimiter, mark) in [("space", " "), ("TAB", "\t"), (":", ":"), ("pipe", "|")] {
+        options.delimiter = Some(delimiter.parse().unwrap());
+        let trace = read_with(file.replace(' ', mark), &options);
+        assert_eq!(extents(&trace), samples::EXTENTS);
+        assert_eq!(trace.summary().volumes, ["8,16", "8,32"]);
+    }
+    options.delimiter = Some(",".parse().unwrap());
+    assert_refused_with(file, &options, &["input:1", "at least 4 fields"]);
+    assert!("7".parse::<replay::trace::Delimiter>().is_err());
 }

@@ -116,7 +116,49 @@ fn containers_cannot_demand_unbounded_memory_or_depth() {
 }
 
 #[test]
-fn other_containers_are_named() {
-    assert_refused(b"PK\x03\x04\x14\0", &["zip", "CSV"]);
-    assert_refused(b"\x07\x74\x61\x65\0\0\0\0", &["blkparse"]);
+fn a_side_table_is_left_out_aloud() {
+    let sizes = ("sizes.csv", &b"2,1073741824\n3,2147483648\n"[..]);
+    let io = ("io.csv", MSR.as_bytes());
+    for options in [Options::default(), as_format("msr")] {
+        for members in [[sizes, io], [io, sizes]] {
+            let trace = read_with(archive(&members), &options);
+            assert_eq!(extents(&trace), EXTENTS);
+            assert_eq!(trace.summary().format, "msr");
+            assert_warned(&trace, &["input(sizes.csv): left out"]);
+        }
+    }
+    assert_refused(archive(&[sizes]), &["no requests", "in no known format"]);
+    let large = "1,2\n".repeat(300_000);
+    assert_refused(archive(&[io, ("large", large.as_bytes())]), &["(large):1"]);
+    let trace = read(archive(&[io, ("disks", b"2\n3\n")]));
+    assert_warned(
+        &trace,
+        &["input(disks): read as ids, and an earlier file as msr"],
+    );
+}
+
+#[test]
+fn what_is_no_trace_is_named() {
+    let lcs = [
+        samples::pack(&[(0x1234_5678_9abc_def0, 8), (1, 8)]),
+        vec![0; 8176],
+    ]
+    .concat();
+    for (file, name) in [
+        (&b"PK\x03\x04\x14\0"[..], "zip"),
+        (&lcs, "lcs"),
+        (&gzip(&lcs), "lcs"),
+        (b"PAR1\x15\x04\x15\x10", "Parquet"),
+        (b"PERFILE2h\0\0\0", "perf script"),
+        (b"\x17\x08Dtracing6\0", "trace-cmd report"),
+        (b"{\"page\": 7, \"op\": \"r\"}\n", "JSON"),
+        (b"<!DOCTYPE html>\n<p>Not found</p>\n", "web page"),
+        (
+            b"version https://git-lfs.github.com/spec/v1\nsize 12\n",
+            "Git LFS",
+        ),
+    ] {
+        assert_refused(file, &["input: this is", name]);
+    }
+    assert_refused_with(&lcs, &as_format("oracle-general"), &["lcs"]);
 }

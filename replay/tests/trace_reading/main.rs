@@ -1,8 +1,10 @@
 //! Tests of `replay::trace`, through its public interface.
 
+mod blktrace;
 mod columns;
 mod containers;
 mod formats;
+mod home_made;
 mod invariants;
 mod options;
 mod properties;
@@ -10,6 +12,8 @@ mod real_files;
 mod refusals;
 mod samples;
 mod saved_by_people;
+mod strace;
+mod tools;
 
 use replay::trace::{Op, Options, Request, Trace};
 
@@ -21,6 +25,18 @@ fn with(change: impl FnOnce(&mut Options)) -> Options {
 
 fn as_format(name: &str) -> Options {
     with(|options| options.format = Some(name.parse().unwrap()))
+}
+
+fn described(spec: &str) -> Options {
+    with(|options| options.columns = Some(spec.parse().unwrap()))
+}
+
+#[track_caller]
+fn assert_warned(trace: &Trace, phrases: &[&str]) {
+    let warnings = trace.summary().warnings.join("\n");
+    for phrase in phrases {
+        assert!(warnings.contains(phrase), "no `{phrase}` in: {warnings}");
+    }
 }
 
 #[track_caller]

@@ -40,7 +40,7 @@ fn workload() -> impl Strategy<Value = Vec<Io>> {
     })
 }
 
-const FORMATS: [&str; 10] = [
+const FORMATS: [&str; 18] = [
     "cloudphysics",
     "msr",
     "spc",
@@ -50,7 +50,15 @@ const FORMATS: [&str; 10] = [
     "fiu",
     "blkparse",
     "fio",
+    "perf",
+    "ftrace",
+    "biosnoop",
+    "strace",
+    "blkreplay",
+    "fio-lat",
+    "header",
     "vscsi",
+    "blktrace",
 ];
 
 fn write(format: &str, ios: &[Io]) -> Vec<u8> {
@@ -79,14 +87,38 @@ fn write(format: &str, ios: &[Io]) -> Vec<u8> {
                 format!("8,0 0 1 {seconds}.000000007 1 D {letter} {sector} + {sectors} [db]")
             }
             "fio" => format!("{micros} file {word} {offset} {bytes}"),
+            "perf" => format!(
+                "a 1: b 7 [000] {seconds}.25: block:block_rq_issue: 8,0 {letter} {bytes} () {sector} + {sectors} [a 1: b]"
+            ),
+            "ftrace" => format!(
+                "a b-7 [000] d..1. {seconds}.25: block_rq_complete: 8,0 {letter}S () {sector} + {sectors} be,0,4 [0]"
+            ),
+            "biosnoop" => format!("{seconds}.25 R 1 2 7 sda {letter} {sector} {bytes} 0.5"),
+            "strace" => format!(
+                "7 {seconds}.25 p{word}64(3</f>, \"1, 2) = 3\"..., {bytes}, {offset}) = {bytes}"
+            ),
+            "blkreplay" => format!("{seconds}.25 ; {sector} ; {sectors} ; {letter} ; 0.0 ; 0.0"),
+            "fio-lat" => format!("{seconds}000, 70123, {flag}, {bytes}, {offset}, 0"),
+            "header" => format!("{word},{bytes},{sector},{micros}"),
+            "blktrace" => {
+                let action = 1 | 1 << (16 + flag);
+                let event = samples::BlkEvent {
+                    time_ns: micros * 1000,
+                    sector,
+                    bytes,
+                    action,
+                    cpu: 0,
+                };
+                return event.record(7, false);
+            }
             _ => return samples::vscsi_record(1, code, bytes, sector, micros),
         };
         (line + "\r\n").into_bytes()
     };
-    let header = if format == "fio" {
-        "fio version 3 iolog\n"
-    } else {
-        ""
+    let header = match format {
+        "fio" => "fio version 3 iolog\n",
+        "header" => "op,size_bytes,sector,time_us\n",
+        _ => "",
     };
     header.bytes().chain(ios.iter().flat_map(record)).collect()
 }
@@ -111,6 +143,14 @@ fn valid_files() -> Vec<Vec<u8>> {
         samples::vscsi(1),
         samples::vscsi(2),
         samples::oracle_general(),
+        blktrace::event(1, blktrace::QUEUE)
+            .record(7, false)
+            .repeat(3),
+        blktrace::event(1, blktrace::QUEUE)
+            .record(8, true)
+            .repeat(3),
+        strace::WITHOUT_PATHS.into(),
+        home_made::TIME_FIRST.into(),
     ];
     text.map(Vec::from)
         .chain(others)
@@ -180,7 +220,7 @@ proptest! {
     }
 
     #[test]
-    fn a_bad_line_is_located_or_counted(ios in workload(), format in select(&FORMATS[..9]), place in any::<Index>()) {
+    fn a_bad_line_is_located_or_counted(ios in workload(), format in select(&FORMATS[..16]), place in any::<Index>()) {
         let file = write(format, &ios);
         let mut lines: Vec<_> = file.split_inclusive(|&byte| byte == b'\n').collect();
         let index = 1 + place.index(lines.len());

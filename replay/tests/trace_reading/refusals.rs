@@ -98,7 +98,7 @@ fn four_numbers_are_not_always_lis() {
     for header in [
         "time,op,offset,size",
         "offset,size,type,time",
-        "offset_bytes,size_bytes,a,b",
+        "offset_bytes,size,a,b",
         "a,count,lba,b",
     ] {
         assert_refused(

@@ -15,7 +15,7 @@ pub const FIU: &str =
     "5000000000 41 nfsd 9 2 W 6 0 00ff\n7000000000 0 swapper 4294967296 16 R 6 0 ab12\n";
 
 /// The name of the format, the file, and the name of its volume.
-pub const TEXT: [(&str, &str, &str); 10] = [
+pub const TEXT: [(&str, &str, &str); 16] = [
     ("cloudphysics", CLOUDPHYSICS, "0"),
     ("msr", MSR, "web:2"),
     (
@@ -56,6 +56,41 @@ pub const TEXT: [(&str, &str, &str); 10] = [
         "fio version 3 iolog\n1 f add\n10 f write 4608 1024\n2000010 f read 2199023255552 8192\n",
         "f",
     ),
+    (
+        "perf",
+        "  Page Writer 70 [001] 8.500000: block:block_rq_issue: 8,32 WS 1024 () 9 + 2 [Page Writer]\n\
+         db 71 [000] 10.500000: block:block_rq_issue: 8,32 RA 8192 () 4294967296 + 16 [db]\n",
+        "8:32",
+    ),
+    (
+        "ftrace",
+        "# tracer: nop\n  Page Writer-70 [001] ..... 8.500000: block_bio_queue: 8,32 WS 9 + 2 [Page Writer]\n\
+         <...>-71 [000] d.h1. 10.500000: block_bio_queue: 8,32 R 4294967296 + 16 [db]\n",
+        "8:32",
+    ),
+    (
+        "biosnoop",
+        "TIME(s) COMM PID DISK T SECTOR BYTES LAT(ms)\n\
+         0.000000 Page Writer 70 sdc W 9 1024 0.31\n2.000000 db 71 sdc R 4294967296 8192 0.10\n",
+        "sdc",
+    ),
+    (
+        "strace",
+        "70 1700000000.5 pwrite64(3</a b>, \"x\"..., 1024, 4608) = 1024\n\
+         71 1700000002.5 pread64(4</a b>, \"y\"..., 8192, 2199023255552) = 8192\n",
+        "/a b",
+    ),
+    (
+        "blkreplay",
+        "2012, on a mail server\nstart ; sector; length ; op ;  replay_delay=0 ; replay_duration=0\n\
+         0.5 ; 9 ; 2 ; W ; 0.0 ; 0.0\n2.5 ; 4294967296 ; 16 ; RA ; 0.0 ; 0.0\n",
+        "0",
+    ),
+    (
+        "fio-lat",
+        "1, 90210, 1, 1024, 4608, 0\n2001, 80444, 0, 8192, 2199023255552, 0\n",
+        "0",
+    ),
 ];
 
 /// Little-endian numbers, each with its width in bytes.
@@ -90,4 +125,43 @@ pub fn oracle_general() -> Vec<u8> {
     [(10, 70, 3), (11, 9, u64::MAX), (12, 70, i64::MAX as u64)]
         .map(record)
         .concat()
+}
+
+/// The parts of a blktrace record that matter. `action` has its categories from bit 16.
+#[derive(Clone, Copy)]
+pub struct BlkEvent {
+    pub time_ns: u64,
+    pub sector: u64,
+    pub bytes: u64,
+    pub action: u64,
+    pub cpu: u64,
+}
+
+impl BlkEvent {
+    /// On device 259:1, with three bytes of payload.
+    pub fn record(self, version: u64, is_big_endian: bool) -> Vec<u8> {
+        let start = [
+            (0x6561_7400 | version, 4),
+            (1, 4),
+            (self.time_ns, 8),
+            (self.sector, 8),
+            (self.bytes, 4),
+        ];
+        let action = match version {
+            7 => [(self.action, 4), (70, 4)],
+            _ => [(70, 4), (self.action, 8)],
+        };
+        let end = [(259 << 20 | 1, 4), (self.cpu, 4), (0, 2), (3, 2)];
+        let mut record = Vec::new();
+        for field in start.into_iter().chain(action).chain(end) {
+            let mut bytes = pack(&[field]);
+            if is_big_endian {
+                bytes.reverse();
+            }
+            record.extend(bytes);
+        }
+        record.resize(if version == 7 { 48 } else { 64 }, 0);
+        record.extend(b"db\0");
+        record
+    }
 }

@@ -1,12 +1,14 @@
-//! Parses the user's description of a column format.
+//! Parses the user's description of a column format, and writes such descriptions.
 
 use std::mem::discriminant;
 use std::str::FromStr;
 
 use super::header;
 use super::layout::{Column, Layout, Naming, Ops, Role};
-use crate::trace::record::{BYTE, MICROSECOND_NS, SECOND_NS, SECTOR, Unit};
+use crate::trace::record::{BYTE, MICROSECOND_NS, MILLISECOND_NS, SECOND_NS, SECTOR, Unit};
 use crate::trace::{Error, Op};
+
+pub(super) const NAME: &str = "columns";
 
 const EXAMPLE: &str = "time:us,-,op,offset:sectors,length:bytes";
 
@@ -19,7 +21,7 @@ const SIZE_UNITS: [(&str, Unit); 5] = [
 ];
 const TIME_UNITS: [(&str, u64); 5] = [
     ("s", SECOND_NS),
-    ("ms", 1000 * MICROSECOND_NS),
+    ("ms", MILLISECOND_NS),
     ("us", MICROSECOND_NS),
     ("100ns", 100),
     ("ns", 1),
@@ -66,7 +68,7 @@ impl FromStr for Columns {
             Error::Options(format!("{message} (an example of columns: {EXAMPLE})"))
         })?;
         Ok(Columns(Layout {
-            name: "columns",
+            name: NAME,
             columns,
             is_open_ended: true,
         }))
@@ -144,7 +146,7 @@ fn parse_item(item: &str, place: usize) -> Result<Column, String> {
 
 fn parse_ops(details: &[&str]) -> Result<Ops, String> {
     match details {
-        [] => return Ok(Ops::words(&USUAL_OPS)),
+        [] => return Ok(usual_ops()),
         ["scsi"] => return Ok(Ops::Scsi),
         _ => {}
     }
@@ -174,5 +176,50 @@ fn choose<T: Copy>(what: &str, given: &str, choices: &[(&str, T)]) -> Result<T, 
     found.map(|&(_, value)| value).ok_or_else(|| {
         let names: Vec<_> = choices.iter().map(|&(name, _)| name).collect();
         format!("the {what} must be one of {}", names.join(", "))
+    })
+}
+
+pub(super) fn usual_ops() -> Ops {
+    Ops::words(&USUAL_OPS)
+}
+
+fn name_of<T: PartialEq>(value: T, choices: &[(&'static str, T)]) -> Option<&'static str> {
+    let found = choices.iter().find(|(_, choice)| *choice == value);
+    found.map(|&(name, _)| name)
+}
+
+/// A size that has no name of its own is that of `--block-size`.
+pub(super) fn size_unit_name(unit: Unit) -> &'static str {
+    name_of(unit, &SIZE_UNITS).unwrap_or("blocks")
+}
+
+/// The description that gives each of these places its role.
+pub(super) fn describe<'a>(roles: impl Iterator<Item = (usize, &'a Role)>) -> String {
+    let mut items = Vec::new();
+    for (position, role) in roles {
+        if let Some(item) = describe_role(role) {
+            items.resize(items.len().max(position + 1), "-".into());
+            items[position] = item;
+        }
+    }
+    items.join(",")
+}
+
+fn describe_role(role: &Role) -> Option<String> {
+    let is_usual = |(word, op): &(String, Option<Op>)| {
+        USUAL_OPS.contains(&(word.to_ascii_lowercase().as_str(), *op))
+    };
+    Some(match role {
+        Role::Offset(Unit::Page) => "page".into(),
+        Role::Offset(unit) => format!("offset:{}", size_unit_name(*unit)),
+        Role::Length(unit) => format!("length:{}", size_unit_name(*unit)),
+        Role::Time { unit_ns } => format!("time:{}", name_of(*unit_ns, &TIME_UNITS)?),
+        Role::Volume(_) => "volume".into(),
+        Role::Op(Ops::Scsi) => "op:scsi".into(),
+        Role::Op(Ops::Words(words)) if words.iter().all(is_usual) => "op".into(),
+        Role::Op(Ops::Words(words)) => words.iter().try_fold("op".into(), |item, (word, op)| {
+            Some(format!("{item}:{}={word}", name_of(*op, &MEANINGS)?))
+        })?,
+        Role::Unused(_) => return None,
     })
 }

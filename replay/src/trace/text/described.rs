@@ -9,12 +9,12 @@ use crate::trace::Error;
 use crate::trace::error::quote;
 
 /// Returns the table, and the number of lines above the records.
-pub(super) fn fit<'a>(
+pub(super) fn fit(
     file: &str,
-    layout: &'a Layout,
+    layout: &Layout,
     sample: &Sample,
     separator: Separator,
-) -> Result<(Table<'a>, usize), Error> {
+) -> Result<(Table, usize), Error> {
     let lines = &sample.lines;
     let named = || {
         layout
@@ -40,7 +40,7 @@ pub(super) fn fit<'a>(
         let mut candidates = lines.iter().enumerate().take(sample.preamble_len());
         let found = candidates.find_map(|(index, line)| Some((bind(&line.text)?, Some(index))));
         found
-            .or_else(|| Some((bind(sample.comment.as_ref()?)?, None)))
+            .or_else(|| Some((bind(sample.comment()?)?, None)))
             .ok_or_else(|| {
                 let names: Vec<_> = named().map(|column| column.names[0].as_str()).collect();
                 let (names, found) = (names.join(", "), quote(&lines[0].text));

@@ -1,4 +1,4 @@
-//! Works out a table's separator, header and layout from its first lines.
+//! Tells which known format a table is in, from its first lines.
 //!
 //! A header that names a format's columns decides. Failing that, the shape of the records does,
 //! as long as the header does not contradict it. A tie is an error, never a guess.
@@ -10,13 +10,9 @@ use super::header::Header;
 use super::layout::Layout;
 use super::sample::{Line, Sample};
 use super::table::Table;
-use super::{described, known};
-use crate::trace::Error;
+use super::{known, suggest};
 use crate::trace::error::quote;
-use crate::trace::recorder::Recorder;
-
-/// The comma is last, because it also turns up inside numbers in files that use the others.
-const SEPARATORS: [u8; 4] = [b'\t', b';', b'|', b','];
+use crate::trace::{Error, Options};
 
 /// The first lines of a file, divided into what stands above the records and the records.
 struct Opening<'s> {
@@ -28,96 +24,41 @@ struct Opening<'s> {
     block_bytes: Option<u64>,
 }
 
-/// Fits a layout to the file, and leaves only records in the sample.
-pub(super) fn table<'a>(
+/// Fits the format that the user named, or else any. `records` are the sample's voters.
+pub(super) fn table(
     file: &str,
-    sample: &mut Sample,
-    recorder: &mut Recorder<'a>,
-) -> Result<Table<'a>, Error> {
-    let options = recorder.options;
-    let mut preamble_len = sample.preamble_len();
-    let records = &sample.voters();
-    let mut separators = separators(if records.is_empty() {
-        &sample.lines[sample.lines.len() - 1..]
-    } else {
-        records
-    });
-    let table = if let Some(columns) = &options.columns {
-        let table;
-        (table, preamble_len) = described::fit(file, &columns.0, sample, separators[0])?;
-        table
-    } else {
-        let preamble = &sample.lines[..preamble_len];
-        if records.is_empty() {
-            return Err(sample.no_records(file));
-        }
-        let format = options.format.map(|format| format.name());
-        let layout = known::layouts()
-            .iter()
-            .find(|layout| Some(layout.name) == format);
-        let fit = |separator| {
-            let opening = Opening {
-                file,
-                comment: sample.comment.as_deref(),
-                preamble,
-                records,
-                separator,
-                block_bytes: options.block_bytes,
-            };
-            layout.map_or_else(|| opening.fit_any(), |layout| opening.fit(layout))
+    sample: &Sample,
+    records: &[Line],
+    separators: &[Separator],
+    options: &Options,
+) -> Result<Table, Error> {
+    if records.is_empty() {
+        return Err(sample.no_records(file));
+    }
+    let format = options.format.map(|format| format.name());
+    let layout = known::layouts()
+        .iter()
+        .find(|layout| Some(layout.name) == format);
+    let fit = |separator| {
+        let opening = Opening {
+            file,
+            comment: sample.comment(),
+            preamble: &sample.lines[..sample.preamble_len()],
+            records,
+            separator,
+            block_bytes: options.block_bytes,
         };
-        let first = fit(separators.remove(0));
-        first.or_else(|error| {
-            separators
-                .into_iter()
-                .find_map(|other| fit(other).ok())
-                .ok_or(error)
-        })?
+        layout.map_or_else(|| opening.fit_any(), |layout| opening.fit(layout))
     };
-    if options.columns.is_none() {
-        let format = table.layout.name;
-        if let Some(name) = table.unread_names().first() {
-            recorder.warn(format!(
-                "{file}: column {} is not read, as it is no part of {format}",
-                quote(name)
-            ));
-        }
-        if options.format.is_none() && table.has_generic_header() && !table.is_in_order() {
-            recorder.warn(format!("{file}: read as {format} with its columns reordered; if the units are not {format}'s, give --columns"));
-        }
-    }
-    for line in sample.lines.drain(..preamble_len) {
-        if table.header.as_ref() != Some(&line.text) && !line.text.starts_with(b"sep=") {
-            let (number, text) = (line.number, quote(&line.text));
-            recorder.warn(format!("{file}:{number}: passed over {text} as a title"));
-        }
-    }
-    Ok(table)
-}
-
-/// The separators to try, the likeliest first. Tabs may be mere blanks among spaces.
-fn separators(records: &[Line]) -> Vec<Separator> {
-    let divides_most = |&separator: &u8| {
-        let divides = |line: &&Line| {
-            let mut unquoted = line.text.split(|&byte| byte == b'"').step_by(2);
-            unquoted.any(|part| part.contains(&separator))
-        };
-        2 * records.iter().filter(divides).count() >= records.len()
-    };
-    match SEPARATORS.into_iter().find(divides_most) {
-        Some(b'\t') => vec![
-            Separator::Byte(b'\t'),
-            Separator::Byte(b','),
-            Separator::Blanks,
-        ],
-        Some(separator) => vec![Separator::Byte(separator)],
-        None => vec![Separator::Blanks],
-    }
+    fit(separators[0]).or_else(|error| {
+        let mut others = separators[1..].iter();
+        others.find_map(|&other| fit(other).ok()).ok_or(error)
+    })
 }
 
 impl Opening<'_> {
     /// Fits the format that the user named.
-    fn fit<'a>(&self, layout: &'a Layout) -> Result<Table<'a>, Error> {
+    fn fit(&self, layout: &Layout) -> Result<Table, Error> {
         if let Some((table, _)) = self.by_name(layout, false) {
             return Ok(table);
         }
@@ -138,7 +79,7 @@ impl Opening<'_> {
         Ok(table)
     }
 
-    fn fit_any(&self) -> Result<Table<'static>, Error> {
+    fn fit_any(&self) -> Result<Table, Error> {
         let named = known::layouts()
             .iter()
             .filter_map(|layout| self.by_name(layout, true));
@@ -156,7 +97,7 @@ impl Opening<'_> {
             (2 * support >= self.records.len()).then_some((support, table))
         });
         let mut tables = best(supported);
-        let Some(layout) = tables.first().map(|table| table.layout) else {
+        let Some(layout) = tables.first().map(|table| table.layout.clone()) else {
             return Err(self.unknown());
         };
         if let Some((line, header)) = self.header() {
@@ -167,14 +108,26 @@ impl Opening<'_> {
             });
             let table = tables
                 .first_mut()
-                .ok_or_else(|| self.contradiction(line, layout))?;
+                .ok_or_else(|| self.contradiction(line, &layout))?;
             table.header = Some(line.text.clone());
         }
-        self.only(tables)
+        let mut table = self.only(tables)?;
+        // Where no record at all can be read, as with fractions for volumes, the shape misled.
+        let mut flaws = self
+            .records
+            .iter()
+            .map(|line| table.decode(&line.text).err());
+        match flaws.next().flatten() {
+            Some(flaw) if flaws.len() > 1 && flaws.all(|flaw| flaw.is_some()) => {
+                let message = format!("{flaw}; if it is in no known format, {}", self.advice());
+                Err(Error::at_line(self.file, self.records[0].number, message))
+            }
+            _ => Ok(table),
+        }
     }
 
     /// The layout as a header orders it, and how many of its columns that header names.
-    fn by_name<'a>(&self, layout: &'a Layout, is_guess: bool) -> Option<(Table<'a>, usize)> {
+    fn by_name(&self, layout: &Layout, is_guess: bool) -> Option<(Table, usize)> {
         let rows = self
             .preamble
             .iter()
@@ -220,7 +173,7 @@ impl Opening<'_> {
         fields::split(&self.records[0].text, self.separator).len()
     }
 
-    fn only<'a>(&self, tables: Vec<Table<'a>>) -> Result<Table<'a>, Error> {
+    fn only(&self, tables: Vec<Table>) -> Result<Table, Error> {
         let [table] = tables.try_into().map_err(|tables: Vec<Table>| {
             let names: Vec<_> = tables.iter().map(|table| table.layout.name).collect();
             let message = format!(
@@ -239,27 +192,36 @@ impl Opening<'_> {
             .map(|column| column.names[0].as_str())
             .collect();
         let message = format!(
-            "the header {} does not describe {} records ({}); say what its columns are with --columns",
+            "the header {} does not describe {} records ({}); {}",
             quote(&header.text),
             layout.name,
-            names.join(", ")
+            names.join(", "),
+            self.advice()
         );
         Error::at_line(self.file, header.number, message)
     }
 
+    fn advice(&self) -> String {
+        let header = self.header().map(|(line, _)| &line.text[..]);
+        match suggest::columns(header, self.records, self.separator) {
+            Some(spec) => format!("describe the columns, as perhaps with --columns {spec}"),
+            None => "describe the columns with --columns".into(),
+        }
+    }
+
     /// Names what keeps the file from being in a known format, if that is a single thing.
     fn unknown(&self) -> Error {
-        const ADVICE: &str = "give --format, or describe the columns with --columns";
+        let advice = format!("give --format, or {}", self.advice());
         if let Some((line, header)) = self.header() {
             if header.is_generic() {
                 let message =
-                    format!("the header names no known format, so the units are unknown; {ADVICE}");
+                    format!("the header names no known format, so the units are unknown; {advice}");
                 return Error::at_line(self.file, line.number, message);
             }
             for layout in known::layouts() {
                 if let Some(name) = header.lacks_only(layout) {
                     let message = format!(
-                        "the header lacks the column `{name}` of {}; {ADVICE}",
+                        "the header lacks the column `{name}` of {}; {advice}",
                         layout.name
                     );
                     return Error::at_line(self.file, line.number, message);
@@ -289,15 +251,13 @@ impl Opening<'_> {
         Error::at_line(
             self.file,
             first.number,
-            format!("in no known format: {cause}; {ADVICE}"),
+            format!("in no known format: {cause}; {advice}"),
         )
     }
 }
 
 /// The candidates that share the highest score.
-fn best<'a, Score: Ord + Copy>(
-    candidates: impl Iterator<Item = (Score, Table<'a>)>,
-) -> Vec<Table<'a>> {
+fn best<Score: Ord + Copy>(candidates: impl Iterator<Item = (Score, Table)>) -> Vec<Table> {
     let candidates: Vec<_> = candidates.collect();
     let highest = candidates.iter().map(|&(score, _)| score).max();
     let winners = candidates

@@ -1,8 +1,38 @@
 //! Splits a line into fields.
 
 use std::ops::Range;
+use std::str::FromStr;
 
-#[derive(Clone, Copy, PartialEq, Eq)]
+use crate::trace::Error;
+
+/// What separates the columns of a table.
+///
+/// It is parsed from one punctuation mark, or from `space`, `tab`, `comma`, `semicolon` or `pipe`.
+/// `space` is any run of spaces and tabs.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Delimiter(pub(super) Separator);
+
+impl FromStr for Delimiter {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Delimiter, Error> {
+        Ok(Delimiter(match text.to_ascii_lowercase().as_bytes() {
+            b"space" | b" " => Separator::Blanks,
+            b"tab" | b"\t" | b"\\t" => Separator::Byte(b'\t'),
+            b"comma" => Separator::Byte(b','),
+            b"semicolon" => Separator::Byte(b';'),
+            b"pipe" => Separator::Byte(b'|'),
+            &[mark] if mark.is_ascii_punctuation() && mark != b'"' => Separator::Byte(mark),
+            _ => {
+                let expected =
+                    "expected space, tab, comma, semicolon, pipe or one punctuation mark";
+                return Err(Error::Options(expected.into()));
+            }
+        }))
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Separator {
     Byte(u8),
     /// Any run of spaces and tabs.
@@ -80,9 +110,16 @@ pub(super) fn split(line: &[u8], separator: Separator) -> Vec<&[u8]> {
 }
 
 /// The runs of a line between its blanks.
-pub(super) fn words(line: &[u8]) -> impl Iterator<Item = &[u8]> {
+pub(super) fn words(line: &[u8]) -> impl DoubleEndedIterator<Item = &[u8]> {
     line.split(|&byte| is_blank(byte))
         .filter(|word| !word.is_empty())
+}
+
+/// The first of those, and all that follows it.
+pub(super) fn first_word(line: &[u8]) -> Option<(&[u8], &[u8])> {
+    let line = &line[line.iter().position(|&byte| !is_blank(byte))?..];
+    let end = line.iter().position(|&byte| is_blank(byte));
+    Some(line.split_at(end.unwrap_or(line.len())))
 }
 
 fn is_blank(byte: u8) -> bool {

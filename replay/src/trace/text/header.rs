@@ -6,7 +6,7 @@ use crate::trace::record::{BYTE, SECTOR, Unit};
 
 /// What a column's name says that it holds, in any format.
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Topic {
+pub(super) enum Topic {
     Offset,
     Length,
     Op,
@@ -35,7 +35,7 @@ const TOPICS: [(Topic, &str); 5] = [
 ];
 
 impl Topic {
-    fn of_name(name: &str) -> Option<Topic> {
+    pub fn of_name(name: &str) -> Option<Topic> {
         let unitless = ["bytes", "sectors", "blocks"]
             .iter()
             .find_map(|unit| name.strip_suffix(unit));
@@ -148,7 +148,13 @@ impl Header {
             if let (Unit::Block, Some(bytes)) = (unit, block_bytes) {
                 unit = Unit::Bytes(bytes);
             }
-            (name.contains("byte") && unit != BYTE) || (name.contains("sector") && unit != SECTOR)
+            let is_in_pages = matches!(
+                column.role,
+                Role::Offset(Unit::Block) | Role::Length(Unit::Block)
+            );
+            (name.contains("byte") && unit != BYTE)
+                || (name.contains("sector") && unit != SECTOR)
+                || (name.contains("page") && !is_in_pages)
         })
     }
 

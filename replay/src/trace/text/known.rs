@@ -7,6 +7,8 @@ use super::layout::{Column, Filler, Layout, Naming, Ops, Role};
 use crate::trace::Op;
 use crate::trace::record::{BYTE, MICROSECOND_NS, SECOND_NS, SECTOR, Unit};
 
+pub(super) const CLOUDPHYSICS: &str = "cloudphysics";
+
 pub(super) fn layouts() -> &'static [Layout] {
     static LAYOUTS: LazyLock<Vec<Layout>> = LazyLock::new(describe);
     &LAYOUTS
@@ -23,7 +25,7 @@ fn describe() -> Vec<Layout> {
             ("ignored ignore unused", Unused(Filler::Number)),
             ("index requestnumber request", Unused(Filler::Counter)),
         ]),
-        layout("cloudphysics", [
+        layout(CLOUDPHYSICS, [
             ("version", Unused(Filler::Version)),
             ("time timestamp", Time { unit_ns: SECOND_NS }),
             ("op", Role::Op(Ops::Scsi)),

@@ -38,6 +38,8 @@ pub(super) enum Role {
 pub(super) enum Naming {
     Number,
     Host,
+    /// A number or a name, but not a spoilt number.
+    Either,
     Any,
 }
 
@@ -60,6 +62,29 @@ pub(super) enum Ops {
     Words(Vec<(String, Option<Op>)>),
     /// SCSI operation codes, in hexadecimal.
     Scsi,
+}
+
+impl Layout {
+    pub fn offset_unit(&self) -> Option<Unit> {
+        self.columns.iter().find_map(|column| match column.role {
+            Role::Offset(unit) => Some(unit),
+            _ => None,
+        })
+    }
+
+    pub fn length_unit(&self) -> Option<Unit> {
+        self.columns.iter().find_map(|column| match column.role {
+            Role::Length(unit) => Some(unit),
+            _ => None,
+        })
+    }
+
+    pub fn time_unit_ns(&self) -> Option<u64> {
+        self.columns.iter().find_map(|column| match column.role {
+            Role::Time { unit_ns } => Some(unit_ns),
+            _ => None,
+        })
+    }
 }
 
 impl Ops {
@@ -97,7 +122,7 @@ impl Role {
             Role::Volume(Naming::Host) => {
                 "a host name (ASCII letters and digits, and `-`, `_` or `.` between them)".into()
             }
-            Role::Volume(Naming::Any) => "a name".into(),
+            Role::Volume(Naming::Either | Naming::Any) => "a name".into(),
             Role::Op(Ops::Scsi) => "a SCSI code in hexadecimal, such as `28` or `2a`,".into(),
             Role::Op(Ops::Words(words)) => {
                 let words = words.iter().filter(|(word, _)| !word.is_empty());
@@ -113,7 +138,8 @@ impl Role {
     pub fn admits(&self, field: &[u8]) -> bool {
         match self {
             Role::Op(ops) => ops.parse(field).is_some(),
-            Role::Volume(Naming::Host | Naming::Any) | Role::Unused(Filler::Text) => true,
+            Role::Volume(Naming::Host | Naming::Either | Naming::Any)
+            | Role::Unused(Filler::Text) => true,
             Role::Unused(Filler::Version) => matches!(number::whole(field), Ok(1 | 2)),
             Role::Unused(Filler::Number) if field.is_empty() => true,
             _ => number::resembles_number(field) && fields::words(field).count() == 1,

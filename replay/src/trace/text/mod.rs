@@ -1,31 +1,35 @@
-//! Reads the text formats: tables of columns, blkparse output and fio logs.
+//! Reads the text formats: tables of columns, and what recording tools print.
 
-mod blkparse;
+mod choose;
 mod columns;
 mod described;
 mod detect;
 mod fields;
-mod fio;
 mod header;
 mod known;
 mod layout;
 mod lines;
+mod meaning;
 mod number;
+mod plausible;
 mod sample;
+mod stated;
+mod suggest;
 mod table;
+mod tools;
 
 use std::io::Read;
 
 pub use columns::Columns;
+pub use fields::Delimiter;
 pub(super) use lines::is_text;
 
+use super::Error;
 use super::record::Fault;
 use super::recorder::Recorder;
-use super::{Error, Format};
-use blkparse::Blkparse;
-use fio::Fio;
 use lines::Lines;
 use sample::Sample;
+use tools::TOOLS;
 
 /// Understands the lines of one format. It never sees an empty line or a comment.
 trait Parser {
@@ -43,7 +47,7 @@ pub(super) fn names() -> impl Iterator<Item = &'static str> {
     known::layouts()
         .iter()
         .map(|layout| layout.name)
-        .chain([blkparse::NAME, fio::NAME])
+        .chain(TOOLS.iter().map(|tool| tool.name))
 }
 
 pub(super) fn read(
@@ -61,34 +65,22 @@ pub(super) fn read(
         ));
     }
     let options = recorder.options;
-    let find =
-        |recognise: fn(&[u8]) -> bool| sample.lines.iter().position(|line| recognise(&line.text));
-    let format = match options.format.map(Format::name) {
-        None if options.columns.is_some() => None,
-        None if find(fio::is_header).is_some() => Some(fio::NAME),
-        None if find(blkparse::is_event).is_some() => Some(blkparse::NAME),
-        format => format,
-    };
-    match format {
-        Some(fio::NAME) => {
-            recorder.start_file(fio::NAME);
-            parse_all(Fio::default(), &sample, lines, recorder)
-        }
-        Some(blkparse::NAME) => {
-            sample.drop_preamble();
-            recorder.start_file(blkparse::NAME);
-            parse_all(Blkparse::new(recorder), &sample, lines, recorder)
-        }
-        _ => {
-            let table = detect::table(name, &mut sample, recorder)?;
-            recorder.start_file(table.layout.name);
-            parse_all(table, &sample, lines, recorder)
-        }
+    let tool = TOOLS.iter().find(|tool| match options.format {
+        Some(format) => tool.name == format.name(),
+        None => options.columns.is_none() && (tool.recognise)(&sample),
+    });
+    if let Some(tool) = tool {
+        recorder.start_file(tool.name);
+        let mut parser = (tool.start)(name, &mut sample, recorder)?;
+        return parse_all(&mut *parser, &sample, lines, recorder);
     }
+    let mut table = choose::table(&mut sample, &mut lines, recorder)?;
+    recorder.start_file(table.layout.name);
+    parse_all(&mut table, &sample, lines, recorder)
 }
 
 fn parse_all(
-    mut parser: impl Parser,
+    parser: &mut (impl Parser + ?Sized),
     sample: &Sample,
     mut lines: Lines,
     recorder: &mut Recorder,

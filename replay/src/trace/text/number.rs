@@ -1,6 +1,7 @@
 //! Parses numbers exactly, never through a float, and says what is wrong with one that fails.
 
 use crate::trace::error::quote;
+use crate::trace::record::SECOND_NS;
 
 /// Why a field is not the number that was expected.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -32,7 +33,7 @@ impl Flaw {
 
 /// Plain digits that cannot overflow: nearly every number in a trace.
 #[inline]
-fn digits(field: &[u8]) -> Option<u64> {
+pub(super) fn digits(field: &[u8]) -> Option<u64> {
     if !(1..=19).contains(&field.len()) {
         return None;
     }
@@ -114,6 +115,20 @@ pub(super) fn time(field: &[u8], unit_ns: u64) -> Result<Time, Flaw> {
     Ok(Time { ns, is_rounded })
 }
 
+/// A time in seconds, or a time of day such as `13:05:59.25`.
+pub(super) fn seconds_or_time_of_day(field: &[u8]) -> Option<u128> {
+    let mut parts = field.rsplit(|&byte| byte == b':');
+    let seconds_ns = time(parts.next()?, SECOND_NS).ok()?.ns;
+    match [parts.next(), parts.next(), parts.next()] {
+        [None, ..] => Some(seconds_ns),
+        [Some(minutes), Some(hours), None] => {
+            let minutes = u128::from(digits(hours)?) * 60 + u128::from(digits(minutes)?);
+            seconds_ns.checked_add(minutes * 60 * u128::from(SECOND_NS))
+        }
+        _ => None,
+    }
+}
+
 /// Whether the field is meant as a number, however badly it is spelled.
 #[inline]
 pub(super) fn resembles_number(field: &[u8]) -> bool {
@@ -121,6 +136,15 @@ pub(super) fn resembles_number(field: &[u8]) -> bool {
         field,
         [b'0'..=b'9', ..] | [b'-' | b'+' | b'.', b'0'..=b'9', ..]
     )
+}
+
+/// Whether the field stands where a number was: in other digits, or as a program's word for none.
+pub(super) fn is_spoilt(field: &[u8]) -> bool {
+    const NOT_NUMBERS: [&str; 7] = ["nan", "na", "n/a", "null", "none", "inf", "infinity"];
+    let is_other_digit = |character: char| character.is_numeric() && !character.is_ascii();
+    matches!(field, [b'#', b'A'..=b'Z', ..])
+        || (!field.is_ascii() && String::from_utf8_lossy(field).starts_with(is_other_digit))
+        || (NOT_NUMBERS.iter()).any(|word| field.eq_ignore_ascii_case(word.as_bytes()))
 }
 
 /// Whether the field is digits in groups of three, with any one mark between them.

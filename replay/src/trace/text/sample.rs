@@ -1,15 +1,19 @@
 //! The first lines of a file, held back until its format is known.
 
+use std::collections::VecDeque;
+
 use super::header::Header;
 use super::lines::{self, Lines};
+use super::number;
 use crate::trace::Error;
 use crate::trace::error::quote;
+use crate::trace::recorder::Recorder;
 
 /// Enough for a long title, and then for a few bad lines to be outvoted.
 const SAMPLE_LINES: usize = 128;
-
-/// What programs write where they have no number.
-const NOT_NUMBERS: [&str; 7] = ["nan", "na", "n/a", "null", "none", "inf", "infinity"];
+/// Enough for a clock that counts whole seconds to move, on all but the busiest disks.
+const LONG_SAMPLE_LINES: usize = 2048;
+const LONG_SAMPLE_BYTES: usize = 1 << 20;
 
 #[derive(Clone)]
 pub(super) struct Line {
@@ -17,31 +21,80 @@ pub(super) struct Line {
     pub text: Vec<u8>,
 }
 
+impl Line {
+    /// The warning for a line that is passed over.
+    pub fn as_title(&self, file: &str) -> String {
+        let (number, text) = (self.number, quote(&self.text));
+        format!("{file}:{number}: passed over {text} as a title")
+    }
+}
+
+#[derive(Default)]
 pub(super) struct Sample {
-    /// The last comment above the first line, without its `#`. It may name the columns.
-    pub comment: Option<Vec<u8>>,
+    /// The last comments above the first line, without their `#`.
+    pub comments: VecDeque<Vec<u8>>,
     pub lines: Vec<Line>,
 }
 
 impl Sample {
     pub fn take(lines: &mut Lines) -> Result<Sample, Error> {
-        let mut sample = Sample {
-            comment: None,
-            lines: Vec::new(),
-        };
-        while sample.lines.len() < SAMPLE_LINES
-            && let Some((number, text)) = lines.next()?
-        {
-            if !lines::is_comment(text) {
-                sample.lines.push(Line {
-                    number,
-                    text: text.into(),
-                });
-            } else if sample.lines.is_empty() {
-                sample.comment = text.strip_prefix(b"#").map(Vec::from);
-            }
-        }
+        let mut sample = Sample::default();
+        while sample.lines.len() < SAMPLE_LINES && sample.add(lines)?.is_some() {}
         Ok(sample)
+    }
+
+    /// Takes more lines, to judge a reading by.
+    pub fn lengthen(&mut self, lines: &mut Lines) -> Result<(), Error> {
+        let mut added_bytes = 0;
+        while self.lines.len() < LONG_SAMPLE_LINES
+            && added_bytes < LONG_SAMPLE_BYTES
+            && let Some(bytes) = self.add(lines)?
+        {
+            added_bytes += bytes;
+        }
+        Ok(())
+    }
+
+    /// Takes the next line if there is one, and tells its length.
+    fn add(&mut self, lines: &mut Lines) -> Result<Option<usize>, Error> {
+        let Some((number, text)) = lines.next()? else {
+            return Ok(None);
+        };
+        if !lines::is_comment(text) {
+            let text = text.into();
+            self.lines.push(Line { number, text });
+        } else if self.lines.is_empty() {
+            if self.comments.len() == SAMPLE_LINES {
+                self.comments.pop_front();
+            }
+            let comment = text.strip_prefix(b"#").unwrap_or_default();
+            self.comments.push_back(comment.into());
+        }
+        Ok(Some(text.len()))
+    }
+
+    pub fn texts(&self) -> impl Iterator<Item = &[u8]> {
+        self.lines.iter().map(|line| &line.text[..])
+    }
+
+    /// Whether at least half of the lines pass the test.
+    pub fn is_mostly(&self, test: fn(&[u8]) -> bool) -> bool {
+        2 * self.texts().filter(|line| test(line)).count() >= self.lines.len()
+    }
+
+    /// The comment right above the first line. It may name the columns.
+    pub fn comment(&self) -> Option<&[u8]> {
+        self.comments.back().map(Vec::as_slice)
+    }
+
+    /// Passes over, aloud, the prose above the first line that is a tool's own.
+    pub fn drop_titles(&mut self, file: &str, is_own: fn(&[u8]) -> bool, recorder: &mut Recorder) {
+        let is_title = |line: &&[u8]| !is_own(line) && !resembles_record(line) && numbers(line) < 2;
+        let titles = self.texts().take_while(is_title).count();
+        if titles < self.lines.len() {
+            let titles = self.lines.drain(..titles);
+            titles.for_each(|title| recorder.warn(title.as_title(file)));
+        }
     }
 
     /// How many lines of titles and headers stand above the first record.
@@ -112,15 +165,9 @@ fn resembles_header(line: &[u8]) -> bool {
 /// Generous on purpose: a damaged first record must be reported, not passed over as a title.
 fn resembles_record(line: &[u8]) -> bool {
     let numbers = numbers(line);
-    let starts_as_record = words(line).next().is_some_and(|word| {
-        matches!(
-            word,
-            [b'-' | b'+' | b'.', b'0'..=b'9', ..] | [b'#', b'A'..=b'Z', ..]
-        ) || String::from_utf8_lossy(word).starts_with(char::is_numeric)
-            || NOT_NUMBERS
-                .iter()
-                .any(|other| word.eq_ignore_ascii_case(other.as_bytes()))
-    });
+    let starts_as_record = words(line)
+        .next()
+        .is_some_and(|word| number::resembles_number(word) || number::is_spoilt(word));
     starts_as_record || line == b"*" || (numbers >= 2 && 2 * numbers >= words(line).count())
 }
 

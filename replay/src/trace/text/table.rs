@@ -14,12 +14,12 @@ use crate::trace::record::{Fault, Record};
 use crate::trace::recorder::Recorder;
 
 /// A layout, fitted to one file.
-pub(super) struct Table<'a> {
-    pub layout: &'a Layout,
+pub(super) struct Table {
+    pub layout: Layout,
     /// The file's header. Files joined with `cat` repeat it.
     pub header: Option<Vec<u8>>,
-    separator: Separator,
-    columns: Vec<(usize, &'a Column)>,
+    pub separator: Separator,
+    columns: Vec<(usize, Column)>,
     widths: RangeInclusive<usize>,
     /// The position of a text column that may hold the separator, as a process name holds spaces.
     elastic: Option<usize>,
@@ -28,17 +28,17 @@ pub(super) struct Table<'a> {
     has_rounded_times: bool,
 }
 
-impl<'a> Table<'a> {
+impl Table {
     /// `positions` has an entry for each column of the layout.
     pub fn new(
-        layout: &'a Layout,
+        layout: &Layout,
         positions: &[Option<usize>],
         header_width: Option<usize>,
         separator: Separator,
     ) -> Self {
         let columns = positions.iter().zip(&layout.columns);
         let columns: Vec<_> = columns
-            .filter_map(|(&position, column)| Some((position?, column)))
+            .filter_map(|(&position, column)| Some((position?, column.clone())))
             .collect();
         let least = columns
             .iter()
@@ -54,7 +54,7 @@ impl<'a> Table<'a> {
             .iter()
             .find(|(_, column)| matches!(column.role, Role::Unused(Filler::Text)));
         Table {
-            layout,
+            layout: layout.clone(),
             header: None,
             separator,
             elastic: text
@@ -69,13 +69,35 @@ impl<'a> Table<'a> {
     }
 
     /// The layout with every column in its usual place.
-    pub fn in_order(layout: &'a Layout, separator: Separator) -> Self {
+    pub fn in_order(layout: &Layout, separator: Separator) -> Self {
         let positions: Vec<_> = layout
             .columns
             .iter()
             .map(|column| column.position)
             .collect();
         Table::new(layout, &positions, None, separator)
+    }
+
+    /// Each column's place in a line, and its role.
+    pub fn roles(&self) -> impl Iterator<Item = (usize, &Role)> {
+        let columns = self.columns.iter();
+        columns.map(|(position, column)| (*position, &column.role))
+    }
+
+    pub fn set_time_unit(&mut self, new_unit_ns: u64) {
+        let placed = self.columns.iter_mut().map(|(_, column)| column);
+        for column in placed.chain(&mut self.layout.columns) {
+            if let Role::Time { unit_ns } = &mut column.role {
+                *unit_ns = new_unit_ns;
+            }
+        }
+    }
+
+    /// The number of the request on the line that was split last, if the layout has one.
+    pub fn counter(&self, line: &[u8]) -> Option<u64> {
+        let is_counter = |(_, role): &(_, &Role)| matches!(role, Role::Unused(Filler::Counter));
+        let (position, _) = self.roles().find(is_counter)?;
+        number::whole(self.fields.get(line, position)).ok()
     }
 
     /// Splits the line, and says whether it has the right number of fields.
@@ -108,13 +130,13 @@ impl<'a> Table<'a> {
     fn admits_fields(&self, line: &[u8]) -> bool {
         self.columns
             .iter()
-            .all(|&(position, column)| column.role.admits(self.fields.get(line, position)))
+            .all(|&(position, ref column)| column.role.admits(self.fields.get(line, position)))
     }
 
     /// How far the line is from being a record, in fields that are amiss.
     pub fn distance(&mut self, line: &[u8]) -> usize {
         self.split(line);
-        let amiss = |&&(position, column): &&(usize, &Column)| {
+        let amiss = |&&(position, ref column): &&(usize, Column)| {
             !column.role.admits(self.fields.get(line, position))
         };
         self.columns.iter().filter(amiss).count()
@@ -124,7 +146,7 @@ impl<'a> Table<'a> {
     pub fn is_in_order(&self) -> bool {
         self.columns
             .iter()
-            .all(|&(position, column)| column.position == Some(position))
+            .all(|&(position, ref column)| column.position == Some(position))
     }
 
     pub fn has_generic_header(&self) -> bool {
@@ -147,7 +169,7 @@ impl<'a> Table<'a> {
     /// Whether the line is a record or a damaged one, as opposed to a title or a header.
     pub fn has_any_value(&mut self, line: &[u8]) -> bool {
         self.split(line)
-            && self.columns.iter().any(|&(position, column)| {
+            && self.columns.iter().any(|&(position, ref column)| {
                 let field = self.fields.get(line, position);
                 number::resembles_number(field)
                     || matches!(&column.role, Role::Op(ops) if ops.parse(field).is_some())
@@ -156,17 +178,11 @@ impl<'a> Table<'a> {
 
     /// How many of the lines speak for this layout.
     pub fn support(&mut self, lines: &[Line]) -> usize {
-        let counter = self
-            .columns
-            .iter()
-            .find(|(_, column)| matches!(column.role, Role::Unused(Filler::Counter)));
-        let counter = counter.map(|&(position, _)| position);
         let (mut admitted, mut stalls, mut previous) = (0, 0, None);
         for line in lines {
             if self.split(&line.text) && self.admits_fields(&line.text) {
                 admitted += 1;
-                let count = counter
-                    .and_then(|position| number::whole(self.fields.get(&line.text, position)).ok());
+                let count = self.counter(&line.text);
                 stalls += usize::from(count.is_some_and(|count| count != 0) && count <= previous);
                 previous = count;
             }
@@ -184,9 +200,9 @@ impl<'a> Table<'a> {
         let mut record = Record::read_of_block(0);
         let (mut op, mut length) = (Ok(record.op), None);
         self.volume.clear();
-        for &(position, column) in &self.columns {
+        for &(position, ref column) in &self.columns {
             let field = self.fields.get(line, position);
-            let flawed = |flaw| wrong_field(self.layout, position, column, field, flaw);
+            let flawed = |flaw| wrong_field(&self.layout, position, column, field, flaw);
             match &column.role {
                 Role::Offset(unit) => {
                     record.offset = (number::whole(field).map_err(flawed)?, *unit)
@@ -238,7 +254,7 @@ impl<'a> Table<'a> {
     }
 }
 
-impl Parser for Table<'_> {
+impl Parser for Table {
     #[inline]
     fn parse(&mut self, line: &[u8], recorder: &mut Recorder) -> Result<(), Fault> {
         // The LIRS traces mark their phases so.
@@ -305,8 +321,9 @@ fn extend_volume(volume: &mut Vec<u8>, naming: Naming, field: &[u8]) -> Result<(
         // Writing to a vector cannot fail.
         Naming::Number => drop(write!(volume, "{}", number::whole(field)?)),
         Naming::Host if is_host() => volume.extend(field.iter().map(u8::to_ascii_lowercase)),
+        Naming::Either if !field.is_empty() && !number::is_spoilt(field) => volume.extend(field),
         Naming::Any if !field.is_empty() => volume.extend(field),
-        Naming::Host | Naming::Any => return Err(Flaw::NotANumber),
+        Naming::Host | Naming::Either | Naming::Any => return Err(Flaw::NotANumber),
     }
     Ok(())
 }

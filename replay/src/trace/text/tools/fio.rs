@@ -1,6 +1,6 @@
 //! Reads fio's I/O logs, versions 2 and 3.
 
-use super::{Parser, fields, number};
+use super::{Parser, fields, number, whole};
 use crate::trace::Op;
 use crate::trace::error::quote;
 use crate::trace::record::{BYTE, Fault, MICROSECOND_NS, Record};
@@ -33,10 +33,6 @@ fn split_last(text: &[u8]) -> (&[u8], &[u8]) {
         .rposition(u8::is_ascii_whitespace)
         .map_or(0, |blank| blank + 1);
     (text[..start].trim_ascii_end(), &text[start..])
-}
-
-fn whole(field: &[u8], what: &str) -> Result<u64, String> {
-    number::whole(field).map_err(|flaw| format!("expected {what}, {}", flaw.explain(field)))
 }
 
 impl Parser for Fio {
