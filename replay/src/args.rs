@@ -6,9 +6,9 @@ use std::str::FromStr;
 
 use bufpool::policy::Policy;
 use clap::{ArgGroup, Parser, ValueEnum, ValueHint, value_parser};
-use replay::trace::{Columns, Format, Options};
+use replay::trace::{Columns, Delimiter, Format, Options};
 
-use crate::cache_size::{CacheSize, Share, parse_bytes};
+use crate::cache_size::{CacheSizes, Share, parse_bytes};
 use crate::failure::{Failure, Result};
 use crate::layout::LayoutKind;
 use crate::workload::{Shape, Workload};
@@ -25,8 +25,8 @@ Examples:
   See what latency a disk gives at 20,000 requests a second:
     replay --trace app.csv --dev file.img --cache 256MiB --depth 32 --rate 20000
 
-Exit status: 0 done; 1 I/O or verification failed; 2 bad usage or a bad trace;
-130 interrupted.";
+Exit status: 0 done; 1 I/O or verification failed, or memory ran out;
+2 bad usage or a bad trace; 130 interrupted.";
 
 /// Replays a block trace against a buffer pool, and reports hit ratio and latency.
 #[derive(Debug, Parser)]
@@ -36,8 +36,8 @@ Exit status: 0 done; 1 I/O or verification failed; 2 bad usage or a bad trace;
 )]
 #[command(group = ArgGroup::new("input").required(true).args(["trace", "workload", "completions"]))]
 pub struct Args {
-    /// A trace, plain or compressed; - is standard input. Repeat to chain traces
-    #[arg(long, value_name = "FILE", value_hint = ValueHint::FilePath, help_heading = "Input")]
+    /// A trace, plain or compressed; - is standard input. Several are chained
+    #[arg(long, value_name = "FILE", num_args = 1.., value_hint = ValueHint::FilePath, help_heading = "Input")]
     pub trace: Vec<PathBuf>,
     /// A built-in workload instead of a trace
     #[arg(long, value_name = "NAME", help_heading = "Input")]
@@ -52,8 +52,13 @@ pub struct Args {
     format: Option<Format>,
     /// The columns of a text trace in no known format
     #[arg(long, value_name = "SPEC", conflicts_with_all = ["workload", "format"])]
-    #[arg(help_heading = "Input")]
+    // A description may begin with `-`, which passes over a column.
+    #[arg(allow_hyphen_values = true, help_heading = "Input")]
     columns: Option<Columns>,
+    /// What separates a table's columns: space, tab, or a mark such as ';' [default: as found]
+    #[arg(long, value_name = "MARK", conflicts_with = "workload")]
+    #[arg(help_heading = "Input")]
+    delimiter: Option<Delimiter>,
     /// The size of a block, for formats that do not state one [default: one page]
     #[arg(long, value_name = "BYTES", value_parser = parse_bytes, conflicts_with = "workload")]
     #[arg(help_heading = "Input")]
@@ -83,14 +88,8 @@ pub struct Args {
     #[arg(long, conflicts_with = "dev", help_heading = "Run")]
     pub simulate: bool,
     /// Sizes, as frames (30994), memory (256MiB) or a share of the distinct pages (10%)
-    #[arg(
-        long,
-        value_name = "LIST",
-        value_delimiter = ',',
-        default_value = "10%"
-    )]
-    #[arg(help_heading = "Run")]
-    pub cache: Vec<CacheSize>,
+    #[arg(long, value_name = "LIST", default_value = "10%", help_heading = "Run")]
+    pub cache: Vec<CacheSizes>,
     #[arg(
         long,
         value_name = "LIST",
@@ -198,8 +197,8 @@ impl FromStr for Contender {
     type Err = String;
 
     fn from_str(name: &str) -> std::result::Result<Contender, String> {
-        match name.trim() {
-            name if name.eq_ignore_ascii_case(Self::OPT) => Ok(Contender::Opt),
+        match name.trim().to_ascii_lowercase().as_str() {
+            Self::OPT => Ok(Contender::Opt),
             name => (name.parse().map(Contender::Policy))
                 .map_err(|error| format!("{error}; with --simulate there is also opt")),
         }
@@ -211,6 +210,7 @@ impl Args {
         let mut options = Options::default();
         options.format = self.format;
         options.columns = self.columns.clone();
+        options.delimiter = self.delimiter;
         options.page_bytes = self.page_size;
         options.block_bytes = self.block_size;
         options.skip_bad = self.skip_bad;

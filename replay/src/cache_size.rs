@@ -66,6 +66,70 @@ impl FromStr for CacheSize {
     }
 }
 
+/// The value of one `--cache`.
+#[derive(Clone, Debug)]
+pub struct CacheSizes {
+    pub sizes: Vec<CacheSize>,
+    /// How it was read, where something else may have been meant.
+    pub remarks: Vec<String>,
+}
+
+impl FromStr for CacheSizes {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<CacheSizes, String> {
+        let items: Vec<_> = text.split(',').collect();
+        let groups = items.chunk_by(|left, right| could_be_one_number(left, right));
+        let joined = groups
+            .clone()
+            .map(<[_]>::concat)
+            .collect::<Vec<_>>()
+            .join(",");
+        let advice = (groups.count() < items.len()).then(|| {
+            format!("a comma separates sizes, so if it marks thousands, write --cache {joined}")
+        });
+        let sizes: Result<Vec<CacheSize>, _> = items.iter().map(|item| item.parse()).collect();
+        let sizes = sizes.map_err(|error| match &advice {
+            Some(advice) => format!("{error}; {advice}"),
+            None => error.into(),
+        })?;
+        let several = advice.map(|advice| {
+            let (count, items) = (items.len(), items.join(" and "));
+            format!("--cache {text} is read as {count} sizes, {items}: {advice}")
+        });
+        let in_memory = items
+            .iter()
+            .filter_map(|item| memory_like_a_count(item.trim()));
+        let remarks = several.into_iter().chain(in_memory).collect();
+        Ok(CacheSizes { sizes, remarks })
+    }
+}
+
+/// As in `30,994` and `1,024MiB`.
+fn could_be_one_number(left: &str, right: &str) -> bool {
+    let digits = |text: &str| text.bytes().take_while(u8::is_ascii_digit).count();
+    (1..=3).contains(&left.len())
+        && digits(left) == left.len()
+        && digits(right) == 3
+        && !right.ends_with('%')
+}
+
+/// A remark on `10k` or `2M`, which as memory make tiny caches.
+fn memory_like_a_count(item: &str) -> Option<String> {
+    /// From here on, megabytes are likelier than millions of frames.
+    const USUAL_BYTES: u64 = 16 << 20;
+    let bytes = parse_bytes(item).ok()?;
+    let frames = match (item.strip_suffix(['k', 'K']), item.strip_suffix(['m', 'M'])) {
+        (Some(number), _) => scaled(number, 1_000)?,
+        (_, Some(number)) if bytes < USUAL_BYTES => scaled(number, 1_000_000)?,
+        _ => return None,
+    };
+    Some(format!(
+        "--cache {item} is read as {} of memory; for that many frames, write --cache {frames}",
+        crate::report::bytes(bytes)
+    ))
+}
+
 /// `K` and `KiB` are 1024 bytes and `KB` is 1000, as in coreutils; likewise up to `T`.
 pub fn parse_bytes(text: &str) -> Result<u64, &'static str> {
     const EXPECTED: &str = "expected a number of bytes, such as 4096 or 4KiB";

@@ -6,11 +6,13 @@ use std::process::ExitCode;
 
 use replay::trace;
 
+pub const EXIT_FAILED: u8 = 1;
+
 pub type Result<T> = std::result::Result<T, Failure>;
 
 #[derive(Debug, thiserror::Error)]
 pub enum Failure {
-    /// I/O or verification failed.
+    /// I/O or verification failed, or memory ran out.
     #[error("{0}")]
     Run(String),
     /// The command line or the trace is at fault.
@@ -21,7 +23,7 @@ pub enum Failure {
 impl Failure {
     pub fn exit_code(&self) -> ExitCode {
         ExitCode::from(match self {
-            Failure::Run(_) => 1,
+            Failure::Run(_) => EXIT_FAILED,
             Failure::Usage(_) => 2,
         })
     }

@@ -4,10 +4,12 @@
 
 mod args;
 mod cache_size;
+mod curve;
 mod device;
 mod failure;
 mod iolog;
 mod layout;
+mod memory;
 mod plan;
 mod progress;
 mod report;
@@ -39,6 +41,7 @@ fn main() -> ExitCode {
         print_panic(panic);
         std::process::exit(EXIT_PANICKED);
     }));
+    memory::exit_instead_of_aborting();
     run(&Args::parse()).unwrap_or_else(|failure| {
         progress::tell(format_args!("error: {failure}"));
         failure.exit_code()
@@ -53,6 +56,10 @@ fn run(args: &Args) -> Result<ExitCode> {
         return Ok(ExitCode::SUCCESS);
     }
     args.check()?;
+    args.cache
+        .iter()
+        .flat_map(|list| &list.remarks)
+        .for_each(warn);
     let plan = Plan::new(read_trace(args)?, args)?;
     let cases = plan.cases(args)?;
 
@@ -73,10 +80,10 @@ fn run(args: &Args) -> Result<ExitCode> {
     };
     report.interrupted = progress.is_interrupted();
     if outcome.is_ok() || !report.runs.is_empty() {
-        publish(&report, args)?;
+        publish(&report, args, &plan, &progress)?;
     }
     outcome?;
-    Ok(match report.interrupted {
+    Ok(match progress.is_interrupted() {
         true => ExitCode::from(EXIT_INTERRUPTED),
         false => ExitCode::SUCCESS,
     })
@@ -92,7 +99,7 @@ fn read_trace(args: &Args) -> Result<Trace> {
     Ok(trace)
 }
 
-fn publish(report: &Report, args: &Args) -> Result<()> {
+fn publish(report: &Report, args: &Args, plan: &Plan, progress: &Progress) -> Result<()> {
     let results = match args.json {
         true => report.to_json(),
         false => report.to_text(),
@@ -101,8 +108,9 @@ fn publish(report: &Report, args: &Args) -> Result<()> {
     let Some(path) = &args.html else {
         return Ok(());
     };
+    let curve = curve::simulate(args, plan, report, progress)?;
     let page = report
-        .to_html()
+        .to_html(&curve)
         .map_err(|error| Failure::Run(format!("cannot draw the plots: {error}")))?;
     std::fs::write(path, page).context("write", path)
 }

@@ -6,12 +6,13 @@ use replay::trace::{Op, Request, Requests, Summary, Trace};
 
 use crate::args::{Args, Contender};
 use crate::failure::{Failure, Result};
-use crate::layout::{Footprint, Layout};
+use crate::layout::{Footprint, Layout, LayoutKind};
 use crate::progress::warn;
 
 pub struct Plan {
     trace: Trace,
     pub layout: Layout,
+    layout_kind: LayoutKind,
     pace: Option<Pace>,
     pub page_bytes: u64,
     pub accesses: u64,
@@ -100,6 +101,7 @@ impl Plan {
         let by_rate = args.device.rate.map(Pace::RequestsPerSecond);
         Ok(Plan {
             layout: Layout::new(args.layout, &footprint)?,
+            layout_kind: args.layout,
             pace: by_rate.or(args.device.speed.map(Pace::TimesTraceSpeed)),
             page_bytes: args.page_size,
             distinct_pages: footprint.pages(),
@@ -122,14 +124,23 @@ impl Plan {
     pub fn file_bytes(&self) -> Result<u64> {
         let bytes = (u128::from(self.layout.last_page) + 1) * u128::from(self.page_bytes);
         (bytes < 1 << 62).then_some(bytes as u64).ok_or_else(|| {
-            Failure::Usage("the trace's offsets are beyond any file; use --layout packed".into())
+            let advice = self.ways_to_shrink();
+            Failure::Usage(format!("the trace's offsets are beyond any file; {advice}"))
         })
+    }
+
+    /// What the user can do about a file that is too large.
+    pub fn ways_to_shrink(&self) -> &'static str {
+        match self.layout_kind {
+            LayoutKind::Packed => "--limit makes it smaller",
+            LayoutKind::Identity => "--layout packed and --limit make it smaller",
+        }
     }
 
     /// Every policy at every size, policy by policy.
     pub fn cases<'a>(&self, args: &'a Args) -> Result<Vec<Case<'a>>> {
         let mut sizes = Vec::new();
-        for size in &args.cache {
+        for size in args.cache.iter().flat_map(|list| &list.sizes) {
             let frames = size.frames(self.distinct_pages, self.page_bytes);
             if frames == 0 {
                 warn("a cache size comes to less than one page; using one frame");

@@ -24,7 +24,7 @@ const WRITE_BYTES: u64 = 4 << 20;
 const CHECKPOINT_BYTES: u64 = 128 << 20;
 
 /// Makes a new image. It gets its name only once it has its label.
-pub fn create(path: &Path, needed_bytes: u64) -> Result<()> {
+pub fn create(path: &Path, needed_bytes: u64, ways_to_shrink: &str) -> Result<()> {
     let directory = directory_of(path);
     if directory
         .canonicalize()
@@ -33,7 +33,7 @@ pub fn create(path: &Path, needed_bytes: u64) -> Result<()> {
         let path = path.display();
         return Err(Failure::Usage(format!("there is no device {path}")));
     }
-    check_space(path, directory, needed_bytes + LABEL_BYTES)?;
+    check_space(path, directory, needed_bytes + LABEL_BYTES, ways_to_shrink)?;
     // The data starts as a hole, so that the first sector never holds a label.
     let label = Label {
         data_bytes: LABEL_BYTES,
@@ -78,6 +78,7 @@ pub fn refresh(
     path: &Path,
     label: &mut Label,
     needed_bytes: u64,
+    ways_to_shrink: &str,
     progress: &Progress,
 ) -> Result<()> {
     let needed_bytes = needed_bytes.next_multiple_of(LABEL_BYTES);
@@ -86,7 +87,7 @@ pub fn refresh(
     }
     let allocated_bytes = file.metadata().context("inspect", path)?.blocks() * 512;
     let missing_bytes = (needed_bytes + LABEL_BYTES).saturating_sub(allocated_bytes);
-    check_space(path, path, missing_bytes)?;
+    check_space(path, path, missing_bytes, ways_to_shrink)?;
     if label.data_bytes < needed_bytes {
         label.data_bytes = needed_bytes;
         label.write(file).context("grow", path)?;
@@ -120,7 +121,7 @@ pub fn refresh(
     Ok(())
 }
 
-fn check_space(image: &Path, neighbour: &Path, needed_bytes: u64) -> Result<()> {
+fn check_space(image: &Path, neighbour: &Path, needed_bytes: u64, advice: &str) -> Result<()> {
     let space = statvfs(neighbour).context("find the free space for", image)?;
     let free_bytes = space.f_bavail.saturating_mul(space.f_frsize);
     // A file system with no size, such as ramfs, reports no blocks at all.
@@ -128,7 +129,7 @@ fn check_space(image: &Path, neighbour: &Path, needed_bytes: u64) -> Result<()> 
         return Ok(());
     }
     Err(Failure::Run(format!(
-        "{} needs {} of free space, and there is {}; --layout packed and --limit make it smaller",
+        "{} needs {} of free space, and there is {}; {advice}",
         image.display(),
         bytes(needed_bytes),
         bytes(free_bytes),

@@ -30,6 +30,7 @@ pub struct Target<'a> {
     /// Whether a run will change it.
     pub is_written: bool,
     needed_bytes: u64,
+    ways_to_shrink: &'static str,
     page_bytes: u64,
 }
 
@@ -39,7 +40,7 @@ impl<'a> Target<'a> {
         let needed_bytes = plan.file_bytes()?;
         let kind = match fs::metadata(path) {
             Err(error) if error.kind() == ErrorKind::NotFound => {
-                image::create(path, needed_bytes)?;
+                image::create(path, needed_bytes, plan.ways_to_shrink())?;
                 fs::metadata(path)
             }
             found => found,
@@ -68,6 +69,13 @@ impl<'a> Target<'a> {
                 .context("open", path)?;
         }
         lock(&file, path)?;
+        // The node of a block device lies on tmpfs too.
+        if kind.is_file() && is_in_memory(&file) {
+            let path = path.display();
+            warn(format_args!(
+                "{path} is on tmpfs or ramfs, so this measures memory, not a disk"
+            ));
+        }
         // Read again, now that no other run can be changing it.
         let label = read_label(&file)?;
         let may_write = label.is_some() || allow_writes;
@@ -78,6 +86,7 @@ impl<'a> Target<'a> {
             may_write,
             is_written: may_write && trace_writes,
             needed_bytes,
+            ways_to_shrink: plan.ways_to_shrink(),
             page_bytes: plan.page_bytes,
         };
         match label {
@@ -132,7 +141,8 @@ impl<'a> Target<'a> {
     /// Brings an image to the state that every run starts from.
     pub fn prepare(&mut self, progress: &Progress) -> Result<Ledger> {
         if let Some(label) = &mut self.label {
-            image::refresh(&self.file, self.path, label, self.needed_bytes, progress)?;
+            let (bytes, advice) = (self.needed_bytes, self.ways_to_shrink);
+            image::refresh(&self.file, self.path, label, bytes, advice, progress)?;
         }
         if self.is_written && !progress.is_interrupted() {
             self.distrust_contents()?;
@@ -181,6 +191,12 @@ impl<'a> Target<'a> {
         }
         Ok(())
     }
+}
+
+fn is_in_memory(file: &File) -> bool {
+    const TMPFS_MAGIC: u32 = 0x0102_1994;
+    const RAMFS_MAGIC: u32 = 0x8584_58f6;
+    rustix::fs::fstatfs(file).is_ok_and(|fs| matches!(fs.f_type as u32, TMPFS_MAGIC | RAMFS_MAGIC))
 }
 
 fn refusal(path: &Path, complaint: &str) -> Failure {

@@ -1,8 +1,9 @@
 //! The report as one page, with no script and nothing to fetch.
 
-use super::Report;
 use super::plots::{self, PlotResult};
 use super::tables::Table;
+use super::{Report, Run};
+use crate::plan::Case;
 
 const STYLE: &str = "\
 body { font: 15px/1.5 system-ui, sans-serif; color: #222; background: #fff;
@@ -20,13 +21,28 @@ th, td { padding: .15em .6em; text-align: right; white-space: nowrap; border-bot
 svg { max-width: 100%; height: auto }";
 
 impl Report {
-    pub fn to_html(&self) -> PlotResult<String> {
+    /// The frames of each run.
+    pub fn sizes(&self) -> impl Iterator<Item = usize> {
+        self.runs.iter().map(|run| run.frames)
+    }
+
+    pub fn has_simulated(&self, case: &Case) -> bool {
+        let is_it = |run: &Run| run.frames == case.frames && run.policy == case.contender.name();
+        self.device.is_none() && self.runs.iter().any(is_it)
+    }
+
+    /// `curve` has the further simulations that the first plot draws.
+    pub fn to_html(&self, curve: &[Run]) -> PlotResult<String> {
         let title = format!("Replay of {}", self.trace.name);
         let mut body = element("h1", &title) + &definitions(self.facts());
         if !self.runs.is_empty() {
             body.extend(self.tables().iter().map(Table::to_html));
             body += &element("h2", "Hit ratio against cache size");
-            body += &plots::hit_ratio_by_size(self)?;
+            body += &element(
+                "p",
+                "The curves are simulated. Rings mark the runs of the table.",
+            );
+            body += &plots::hit_ratio_by_size(self, curve)?;
             body += &element("h2", "Hit ratio over time");
         }
         for runs in self.runs_by_size() {

@@ -37,6 +37,8 @@ struct Line {
     name: String,
     color: RGBColor,
     points: Vec<(f64, f64)>,
+    /// Marked, and not joined.
+    rings: Vec<(f64, f64)>,
 }
 
 /// A stretch of the x axis with a coloured background.
@@ -46,15 +48,19 @@ struct Band {
     span: Range<f64>,
 }
 
-pub fn hit_ratio_by_size(report: &Report) -> PlotResult<String> {
+/// Lines through all that was simulated, and rings around the report's own runs.
+pub fn hit_ratio_by_size(report: &Report, curve: &[Run]) -> PlotResult<String> {
     let mut lines: Vec<Line> = Vec::new();
-    for run in report.runs_by_size().into_iter().flatten() {
+    for (index, run) in report.runs.iter().chain(curve).enumerate() {
         let log_bytes = (run.frames as f64 * report.page_size as f64).log2();
         let point = (log_bytes, 100.0 * run.hit_ratio);
-        match lines.iter_mut().find(|line| line.name == run.policy) {
-            Some(line) => line.points.push(point),
-            None => lines.push(policy_line(run, lines.len(), vec![point])),
-        }
+        let known = lines.iter().position(|line| line.name == run.policy);
+        let line = known.unwrap_or(lines.len());
+        lines.extend(known.is_none().then(|| policy_line(run, line, Vec::new())));
+        let Line { points, rings, .. } = &mut lines[line];
+        rings.extend((index < report.runs.len()).then_some(point));
+        points.extend(run.device.is_none().then_some(point));
+        points.sort_by(|a, b| a.0.total_cmp(&b.0));
     }
     let sizes = extent(&lines, |point| point.0);
     let range = (sizes.start - 0.05).floor()..(sizes.end + 0.05).ceil();
@@ -100,6 +106,7 @@ pub fn latency(latencies: &Latencies) -> PlotResult<String> {
             name: name.into(),
             color: rgb(color),
             points: points.collect(),
+            rings: Vec::new(),
         });
     }
     let x = Axis {
@@ -125,6 +132,7 @@ fn policy_line(run: &Run, index: usize, points: Vec<(f64, f64)>) -> Line {
         name: run.policy.clone(),
         color: rgb(if run.is_opt() { 0x222222 } else { color }),
         points,
+        rings: Vec::new(),
     }
 }
 
@@ -159,7 +167,8 @@ fn hit_ratio_axis(lines: &[Line]) -> Axis<'static> {
 
 /// From the least to the greatest of one coordinate.
 fn extent(lines: &[Line], coordinate: fn(&(f64, f64)) -> f64) -> Range<f64> {
-    let values = || lines.iter().flat_map(|line| &line.points).map(coordinate);
+    let points = lines.iter().map(|line| [&line.points, &line.rings]);
+    let values = || points.clone().flatten().flatten().map(coordinate);
     values().reduce(f64::min).unwrap_or(0.0)..values().reduce(f64::max).unwrap_or(0.0)
 }
 
@@ -203,11 +212,17 @@ fn draw(x: Axis, y: Axis, lines: &[Line], bands: &[Band], dots: bool) -> PlotRes
             Rectangle::new(corners, band.color.filled())
         }))?;
         draw_axes(&mut chart, &x, &y)?;
+        let rings = lines.iter().flat_map(|line| &line.rings);
+        chart.draw_series(rings.map(|&(at, _)| {
+            PathElement::new([(at, y.range.start), (at, y.range.end)], rgb(0x999999))
+        }))?;
         // Backwards, so that the first policy named lies on top.
         for line in lines.iter().rev() {
             let style = line.color.filled().stroke_width(2);
             let series = LineSeries::new(line.points.iter().copied(), style);
             chart.draw_series(series.point_size(if dots { 3 } else { 0 }))?;
+            let ring = |&point| Circle::new(point, 8, line.color.stroke_width(2));
+            chart.draw_series(line.rings.iter().map(ring))?;
         }
         draw_legend(&legend, &keys)?;
         root.present()?;

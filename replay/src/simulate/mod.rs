@@ -43,6 +43,7 @@ impl Cache for Simulator {
 
 /// Adds the runs to the report in the order of `cases`. After Ctrl-C, those not yet started are left out.
 pub fn sweep(plan: &Plan, cases: &[Case], progress: &Progress, report: &mut Report) -> Result<()> {
+    let at_once = crate::memory::simulations_at_once(plan, cases)?;
     let bar = progress.bar("simulating", plan.accesses * cases.len() as u64);
     let wants_opt = |case: &Case| matches!(case.contender, Contender::Opt);
     let next_uses = match cases.iter().any(wants_opt) {
@@ -74,7 +75,7 @@ pub fn sweep(plan: &Plan, cases: &[Case], progress: &Progress, report: &mut Repo
     let cores = thread::available_parallelism().map_or(1, usize::from);
     let mut runs = thread::scope(|scope| {
         // A thread that cannot start leaves its share to the others.
-        let helpers: Vec<_> = (1..cores.min(cases.len()))
+        let helpers: Vec<_> = (1..cores.min(cases.len()).min(at_once))
             .filter_map(|_| thread::Builder::new().spawn_scoped(scope, work).ok())
             .collect();
         let mut runs = work();

@@ -96,3 +96,19 @@ fn fio_replays_the_iolog_on_the_image() {
         std::fs::remove_file(sandbox.path("img")).unwrap();
     }
 }
+
+#[test]
+fn one_size_is_marked_on_whole_curves() {
+    let sandbox = Sandbox::new();
+    for target in ["--simulate", "--dev img"] {
+        let arguments = format!("--workload zipf --pages 2000 {target} --cache 77 --html r.html");
+        sandbox.only_run(&arguments);
+        let page = sandbox.read_text("r.html");
+        let (plot, _) = page.split_once("</svg>").unwrap();
+        for policy in ["chameleon", "lru", "opt"] {
+            assert!(plot.contains(&format!("\n{policy}\n</text>")), "{policy}");
+        }
+        let circles = |radius| plot.matches(&format!(" r=\"{radius}\"")).count();
+        assert_eq!((circles(3), circles(8)), (3 * 9, 1));
+    }
+}
