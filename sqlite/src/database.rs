@@ -1,0 +1,145 @@
+//! What the connections to one file share, and how the file is taken from other users.
+
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, OnceLock, Weak};
+use std::{fs, io};
+
+use bufpool::Pool;
+use parking_lot::Mutex;
+
+use crate::error::{Error, Result};
+use crate::ffi::{StockFile, code};
+use crate::locks::{Level, Locks};
+use crate::pooled_file::PooledFile;
+use crate::wal_index::{Mapping, WalIndex};
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct FileId {
+    device: u64,
+    inode: u64,
+}
+
+impl FileId {
+    pub fn of(path: &Path) -> io::Result<Self> {
+        let metadata = fs::metadata(path)?;
+        let (device, inode) = (metadata.dev(), metadata.ino());
+        Ok(Self { device, inode })
+    }
+}
+
+pub(crate) struct Database {
+    id: FileId,
+    path: PathBuf,
+    /// Whether this process may write the file, whatever any one connection asked for.
+    pub writable: bool,
+    process: u32,
+    /// Empty while someone else has the file. As with the stock VFS that does not fail an open, so
+    /// that `SQLITE_BUSY` comes from a statement, where the busy handler can wait it out.
+    file: OnceLock<PooledFile>,
+    taking: Mutex<()>,
+    pool: Arc<Pool>,
+    pub locks: Mutex<Locks>,
+    wal_index: Mutex<Weak<WalIndex>>,
+}
+
+impl Database {
+    pub fn new(id: FileId, path: &Path, pool: Arc<Pool>, writable: bool) -> Self {
+        Self {
+            id,
+            path: path.to_owned(),
+            writable,
+            process: std::process::id(),
+            file: OnceLock::new(),
+            taking: Mutex::default(),
+            pool,
+            locks: Mutex::default(),
+            wal_index: Mutex::default(),
+        }
+    }
+
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
+
+    pub fn pool(&self) -> &Pool {
+        &self.pool
+    }
+
+    /// Whether this process is a forked child of the one that opened the database.
+    pub fn is_inherited(&self) -> bool {
+        self.process != std::process::id()
+    }
+
+    pub fn file_if_taken(&self) -> Option<&PooledFile> {
+        self.file.get()
+    }
+
+    /// The file, taken now if need be. `stock` is the caller's own handle on it.
+    #[inline]
+    pub fn file(&self, stock: &StockFile) -> Result<&PooledFile> {
+        self.file.get().map_or_else(|| self.take_file(stock), Ok)
+    }
+
+    #[cold]
+    fn take_file(&self, stock: &StockFile) -> Result<&PooledFile> {
+        let _taking = self.taking.lock();
+        if let Some(file) = self.file.get() {
+            return Ok(file);
+        }
+        let opened = self.exclude_stock_users(stock).and_then(|()| self.open());
+        stock.unlock();
+        let file = opened.map_err(|error| match error.code {
+            code::BUSY => {
+                let cause = "in use by another process, or through another VFS";
+                Error::in_file(code::BUSY, &self.path, cause)
+            }
+            _ => error,
+        })?;
+        Ok(self.file.get_or_init(|| file))
+    }
+
+    /// The pool's lock would find those users too. But an open that fails closes its descriptor,
+    /// which drops every `fcntl` lock that stock connections in this process have on the file.
+    fn exclude_stock_users(&self, stock: &StockFile) -> Result<()> {
+        stock.lock(Level::Shared)?;
+        if !self.writable {
+            return if stock.has_writer()? {
+                Err(Error::BUSY)
+            } else {
+                Ok(())
+            };
+        }
+        stock.lock(Level::Reserved)?;
+        stock.lock(Level::Exclusive)?;
+        // That lock would keep the pool out. Closing a descriptor drops it in the kernel, while the
+        // stock VFS's own table goes on refusing this process's other connections.
+        drop(fs::File::open(&self.path));
+        Ok(())
+    }
+
+    fn open(&self) -> Result<PooledFile> {
+        let check_unmoved = || match FileId::of(&self.path) {
+            Ok(id) if id == self.id => Ok(()),
+            _ => {
+                let cause = "moved or deleted since the connection was opened";
+                Err(Error::in_file(code::CANTOPEN, &self.path, cause))
+            }
+        };
+        check_unmoved()?;
+        let file = PooledFile::open(&self.pool, &self.path, self.writable)?;
+        check_unmoved().map(|()| file)
+    }
+
+    /// The index goes with its last mapping, as the contents of a `-shm` file do.
+    pub fn map_wal_index(&self) -> Mapping {
+        let mut current = self.wal_index.lock();
+        let index = current.upgrade().unwrap_or_default();
+        *current = Arc::downgrade(&index);
+        Mapping::new(index)
+    }
+
+    pub fn close(mut self) -> Result<()> {
+        self.file.take().map_or(Ok(()), PooledFile::close)
+    }
+}

@@ -1,0 +1,56 @@
+//! A failure, as SQLite is to hear of it: a result code, and a cause for its log.
+
+use std::ffi::c_int;
+use std::path::Path;
+use std::{fmt, io};
+
+use bufpool::ErrorKind;
+
+use crate::ffi::code;
+
+pub(crate) type Result<T, E = Error> = std::result::Result<T, E>;
+
+#[derive(Debug)]
+pub(crate) struct Error {
+    pub code: c_int,
+    /// `None` for an everyday answer, and for a failure that the stock VFS has logged.
+    pub cause: Option<String>,
+}
+
+impl Error {
+    /// Another connection in this process is in the way.
+    pub const BUSY: Self = Self::unlogged(code::BUSY);
+
+    pub const fn unlogged(code: c_int) -> Self {
+        Self { code, cause: None }
+    }
+
+    pub fn new(code: c_int, cause: impl fmt::Display) -> Self {
+        let cause = Some(cause.to_string());
+        Self { code, cause }
+    }
+
+    pub fn in_file(code: c_int, path: &Path, cause: impl fmt::Display) -> Self {
+        Self::new(code, format_args!("{}: {cause}", path.display()))
+    }
+
+    /// `otherwise` is the code for the call that failed, and stands unless SQLite has a better one.
+    pub fn from_pool(error: bufpool::Error, otherwise: c_int) -> Self {
+        let code = match error.kind() {
+            ErrorKind::Locked => code::BUSY,
+            ErrorKind::ReadOnly => code::READONLY,
+            // Whatever made the sync fail, freeing space will not help.
+            ErrorKind::Poisoned => otherwise,
+            _ if error.io_error().is_some_and(is_out_of_space) => code::FULL,
+            _ => otherwise,
+        };
+        Self::new(code, error)
+    }
+}
+
+pub(crate) fn is_out_of_space(error: &io::Error) -> bool {
+    matches!(
+        error.kind(),
+        io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded
+    )
+}
