@@ -8,13 +8,16 @@ use std::fs::{self, File};
 use std::ops::Range;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use crate::sys::{self, LockOwner, Mapping};
+use crate::sys::{self, FileSystem, LockOwner, Mapping};
 
-/// A mark is a shared lock on the byte at its process's number in this range. Other processes and
-/// other versions read it, so it must never move.
-const MARK_BYTES: Range<i64> = i64::MAX - (1 << 32)..i64::MAX;
-/// What the real lock covers. No other program locks exactly this range.
-pub(super) const LOCKED_BYTES: Range<i64> = 0..MARK_BYTES.start;
+/// What the real lock covers. No other program locks exactly this range. Other processes and other
+/// versions read these ranges, so they must never move.
+pub(super) const LOCKED_BYTES: Range<i64> = 0..i64::MAX - (1 << 32);
+/// A mark is a shared lock on the byte at its process's number, which Linux keeps below 2^22.
+const MARK_BYTES: Range<i64> = LOCKED_BYTES.end..LOCKED_BYTES.end + (1 << 22);
+/// A signature is a shared lock that starts at its process's number, and whose length tells when
+/// the process started.
+const SIGNATURE_BYTES: Range<i64> = MARK_BYTES.end..i64::MAX;
 
 /// A quarter of the usual `vm.max_map_count`, which the rest of the process needs too.
 const MOST_MAPPED_MARKS: usize = 16_384;
@@ -25,6 +28,8 @@ static MAPPED_MARKS: AtomicUsize = AtomicUsize::new(0);
 pub(super) enum Holder {
     /// It has the file open and may go on using it.
     Live,
+    /// Its mark is gone but its process runs, so it is live unless it has just called `exec`.
+    Signed,
     /// It has closed the file or died, and the kernel is finishing its transfers.
     Departed,
     /// It holds a shared `flock` on a block device and nothing else, as udev does after each close.
@@ -37,31 +42,50 @@ impl Holder {
     /// Judges by the byte locks that conflict with one of `kind`.
     pub(super) fn of(file: &File, kind: libc::c_int) -> Self {
         match sys::conflicting_lock(file, kind, LOCKED_BYTES) {
-            None => Self::Unknown,
-            Some(bytes) if bytes != LOCKED_BYTES => Self::Live,
-            Some(_) => match sys::conflicting_lock(file, libc::F_WRLCK, MARK_BYTES) {
-                Some(mark) if !is_exiting(mark.start - MARK_BYTES.start) => Self::Live,
-                _ => Self::Departed,
-            },
+            None => return Self::Unknown,
+            Some(bytes) if bytes != LOCKED_BYTES => return Self::Live,
+            Some(_) => {}
+        }
+        let find = |bytes: Range<i64>| {
+            let lock = sys::conflicting_lock(file, libc::F_WRLCK, bytes.clone())?;
+            Some((Process::numbered(lock.start - bytes.start), lock))
+        };
+        if find(MARK_BYTES).is_some_and(|(process, _)| !process.is_some_and(|it| it.is_exiting)) {
+            return Self::Live;
+        }
+        match find(SIGNATURE_BYTES) {
+            Some((Some(process), lock)) if !process.is_exiting && process.signature == lock => {
+                Self::Signed
+            }
+            _ => Self::Departed,
         }
     }
 }
 
-/// A killed process keeps its marks until its threads have left the kernel and its memory is freed.
-/// A wrong answer, as about a process in another namespace, only changes how long an open waits.
-fn is_exiting(process: i64) -> bool {
-    const PF_EXITING: u64 = 0x4;
-    const PF_SIGNALED: u64 = 0x400;
-    const PENDING_KILL: u64 = 1 << (libc::SIGKILL - 1);
-    let status = fs::read(format!("/proc/{process}/stat")).unwrap_or_default();
-    let status = String::from_utf8_lossy(&status);
-    // Fields are numbered as in proc_pid_stat(5). The second, the name, may hold anything.
-    let after_name = status.rsplit(')').next().unwrap_or_default();
-    let field = |number: usize| {
-        let text = after_name.split_whitespace().nth(number - 3);
-        text.and_then(|text| text.parse::<u64>().ok()).unwrap_or(0)
-    };
-    field(9) & (PF_EXITING | PF_SIGNALED) != 0 || field(31) & PENDING_KILL != 0
+/// What `/proc` says. A wrong answer, as about another namespace, only changes how long an open waits.
+struct Process {
+    /// A killed process keeps its marks until its threads have left the kernel and its memory is freed.
+    is_exiting: bool,
+    signature: Range<i64>,
+}
+
+impl Process {
+    fn numbered(number: i64) -> Option<Self> {
+        const PF_EXITING: u64 = 0x4;
+        const PF_SIGNALED: u64 = 0x400;
+        const KILL: u64 = 1 << (libc::SIGKILL - 1);
+        let status = fs::read(format!("/proc/{number}/stat")).ok()?;
+        let status = String::from_utf8_lossy(&status);
+        // Fields are numbered as in proc_pid_stat(5). The second, the name, may hold anything.
+        let fields: Vec<_> = status.rsplit(')').next()?.split_whitespace().collect();
+        let field = |number: usize| fields.get(number - 3)?.parse::<u64>().ok();
+        let (flags, start_time, pending_signals) = (field(9)?, field(22)?, field(31)?);
+        let start = SIGNATURE_BYTES.start + number;
+        Some(Self {
+            is_exiting: flags & (PF_EXITING | PF_SIGNALED) != 0 || pending_signals & KILL != 0,
+            signature: start..start + 1 + (start_time % (1 << 31)) as i64,
+        })
+    }
 }
 
 /// Says that this process has a file open, until [`clear`](Self::clear) or the process's end.
@@ -69,28 +93,28 @@ pub(super) enum Mark {
     /// Held by a second description that only this mapping keeps open. So it takes no descriptor,
     /// and neither a ring nor a forked child keeps it.
     Mapped { _description: Mapping },
-    /// Held by the process, which loses it on closing any descriptor of the file. An open that
-    /// conflicts then takes the full wait to fail.
-    Fragile,
+    /// Held by the process, which loses it on closing any descriptor of the file. So the file also
+    /// gets a signature, which lasts like the real lock and can be checked against `/proc`.
+    Signed,
 }
 
 impl Mark {
     /// `reopened` is a second description of `file`, if one could be had.
     pub(super) fn set(file: &File, reopened: Option<File>) -> Self {
-        let start = MARK_BYTES.start + i64::from(std::process::id());
-        let mark = |file, owner| sys::lock_bytes(file, owner, libc::F_RDLCK, start..start + 1);
-        if let Some(reopened) = &reopened
-            && MAPPED_MARKS.load(Relaxed) < MOST_MAPPED_MARKS
-            && mark(reopened, LockOwner::Description).is_ok()
-            && let Ok(_description) = Mapping::of(reopened)
+        let number = i64::from(std::process::id());
+        let mark = MARK_BYTES.start + number..MARK_BYTES.start + number + 1;
+        if let Some(_description) = reopened.and_then(|reopened| map_marked(reopened, &mark))
+            && sys::conflicting_lock(file, libc::F_WRLCK, mark.clone()).is_some()
         {
             MAPPED_MARKS.fetch_add(1, Relaxed);
             return Self::Mapped { _description };
         }
-        drop(reopened);
-        // The real lock does not depend on it.
-        let _ = sys::lock_bytes(file, LockOwner::Process, libc::F_RDLCK, start..start + 1);
-        Self::Fragile
+        // The real lock depends on neither.
+        let _ = sys::lock_bytes(file, LockOwner::Process, libc::F_RDLCK, mark);
+        if let Some(Process { signature, .. }) = Process::numbered(number) {
+            let _ = sys::lock_bytes(file, LockOwner::Description, libc::F_RDLCK, signature);
+        }
+        Self::Signed
     }
 
     pub(super) fn clear(self, file: &File) {
@@ -98,6 +122,18 @@ impl Mark {
             MAPPED_MARKS.fetch_sub(1, Relaxed);
         } else {
             let _ = sys::lock_bytes(file, LockOwner::Process, libc::F_UNLCK, MARK_BYTES);
+            let _ = sys::lock_bytes(file, LockOwner::Description, libc::F_UNLCK, SIGNATURE_BYTES);
         }
     }
+}
+
+/// Where one file system is stacked on another, a mapping keeps the lower file, and not the mark.
+fn map_marked(file: File, mark: &Range<i64>) -> Option<Mapping> {
+    if MAPPED_MARKS.load(Relaxed) >= MOST_MAPPED_MARKS
+        || sys::file_system(&file) == FileSystem::Overlay
+    {
+        return None;
+    }
+    sys::lock_bytes(&file, LockOwner::Description, libc::F_RDLCK, mark.clone()).ok()?;
+    Mapping::of(&file).ok()
 }

@@ -15,7 +15,7 @@ const LONGEST_WAIT: Duration = Duration::from_secs(60);
 /// udev reads a few dozen blocks, perhaps from a disk that has to spin up.
 const WAIT_FOR_PROBER: Duration = Duration::from_secs(5);
 /// The kernel drops a description's byte lock, `flock` and claim on a device one after another, and
-/// can be preempted in between.
+/// can be preempted in between. It is also ample for closing an idle ring after `exec`.
 const WAIT_FOR_UNKNOWN: Duration = Duration::from_millis(200);
 /// No lock can be waited for with a timeout, so attempts repeat, with pauses that double.
 const FIRST_PAUSE: Duration = Duration::from_micros(500);
@@ -48,7 +48,7 @@ impl<'a> Wait<'a> {
             Holder::Live => Duration::ZERO,
             Holder::Departed => LONGEST_WAIT,
             Holder::Prober => WAIT_FOR_PROBER,
-            Holder::Unknown => WAIT_FOR_UNKNOWN,
+            Holder::Signed | Holder::Unknown => WAIT_FOR_UNKNOWN,
         };
         match self.seen {
             _ if self.started.elapsed() >= LONGEST_WAIT => return false,

@@ -13,7 +13,7 @@ use blockdev::Direction::Write;
 use blockdev::{Engine, EngineKind, OpenOptions};
 use sandbox::{LoopDevice, child_argument, in_child, limit, this_test_again};
 
-use crate::mounts::{Disk, FILE_SYSTEMS};
+use crate::mounts::{Disk, FILE_SYSTEMS, Mount};
 use crate::support::*;
 
 /// Longer than an open waits for a holder that it knows nothing about.
@@ -83,19 +83,38 @@ impl Drop for Holder {
     }
 }
 
+fn assert_live_is_refused_and_killed_is_awaited(path: &Path) {
+    std::fs::write(path, [1; BLOCK]).unwrap();
+    for engine in real_engines() {
+        let mut holder = Holder::start(engine.kind(), path);
+        for read_only in [false, true] {
+            assert_refused_promptly(&engine, path, &OpenOptions::new().read_only(read_only));
+        }
+        holder.0.kill().unwrap();
+        let _device = engine.open(path, &OpenOptions::new()).unwrap();
+        for _ in 0..2 {
+            assert_refused_promptly(&engine, path, &OpenOptions::new());
+        }
+    }
+}
+
 #[test]
 fn a_live_process_is_reported_promptly_and_a_killed_one_is_waited_for() {
     Holder::serve_if_child();
-    for engine in real_engines() {
-        let scratch = Scratch::new(BLOCK);
-        let mut holder = Holder::start(engine.kind(), &scratch.path);
-        for read_only in [false, true] {
-            let options = OpenOptions::new().read_only(read_only);
-            assert_refused_promptly(&engine, &scratch.path, &options);
+    assert_live_is_refused_and_killed_is_awaited(&Scratch::new(0).path);
+}
+
+#[test]
+fn live_and_killed_processes_are_told_apart_on_an_overlay() {
+    Holder::serve_if_child();
+    in_child(|| {
+        let layers = [(); 3].map(|()| tempfile::tempdir().unwrap());
+        let [lower, upper, work] = layers.each_ref().map(|layer| layer.path().display());
+        let options = format!("lowerdir={lower},upperdir={upper},workdir={work}");
+        if let Some(overlay) = Mount::new("overlay", &options) {
+            assert_live_is_refused_and_killed_is_awaited(&overlay.path().join("data"));
         }
-        holder.0.kill().unwrap();
-        scratch.open(&engine);
-    }
+    });
 }
 
 /// Opens `path` while the disk is stalled, and checks that this ends only once the sevens are there.
