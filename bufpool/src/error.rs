@@ -95,6 +95,13 @@ impl Error {
         Self::new(ErrorKind::Io, message).caused_by(cause)
     }
 
+    pub(crate) fn out_of_memory() -> Self {
+        Self::io(
+            "cannot allocate the pool's tables",
+            io::ErrorKind::OutOfMemory.into(),
+        )
+    }
+
     pub(crate) fn caused_by(mut self, cause: io::Error) -> Self {
         Arc::make_mut(&mut self.0).cause = Some(Arc::new(cause));
         self

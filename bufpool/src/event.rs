@@ -2,7 +2,8 @@
 #![forbid(unsafe_code)]
 
 use std::sync::Arc;
-use std::task::{Wake, Waker};
+use std::task::{Poll, Wake, Waker};
+use std::time::{Duration, Instant};
 
 use crate::sync::{AtomicBool, Mutex, Ordering::SeqCst, thread};
 use crate::waking::{Waiter, WaiterId};
@@ -23,6 +24,15 @@ struct Round {
 
 #[derive(Clone, Copy)]
 pub(crate) struct Ticket(u64);
+
+/// Takes a waker back when dropped.
+struct Registered<'a>(&'a Event, WaiterId);
+
+impl Drop for Registered<'_> {
+    fn drop(&mut self) {
+        self.0.unregister(self.1);
+    }
+}
 
 impl Event {
     pub fn listen(&self) -> Ticket {
@@ -69,16 +79,54 @@ impl Event {
         }
     }
 
+    /// Like `wait`, but gives up after `limit`. Returns whether it was notified.
+    pub fn wait_at_most(&self, ticket: Ticket, limit: Duration) -> bool {
+        let (sleeper, waiter) = Sleeper::of_this_thread();
+        let (id, since) = (waiter.id, Instant::now());
+        if !self.register(ticket, waiter) {
+            return true;
+        }
+        let _registered = Registered(self, id);
+        // The model checker has no clock, so there it gives up at once.
+        while !sleeper.woken.load(SeqCst)
+            && let Some(left) = limit
+                .checked_sub(since.elapsed())
+                .filter(|_| !cfg!(shuttle))
+        {
+            thread::park_timeout(left);
+        }
+        sleeper.woken.load(SeqCst)
+    }
+
+    /// The async form of `wait_for`.
+    pub async fn wait_for_async<T>(&self, mut attempt: impl FnMut() -> Option<T>) -> T {
+        let mut registered = None;
+        let poll = |context: &mut std::task::Context<'_>| loop {
+            drop(registered.take());
+            let ticket = self.listen();
+            if let Some(value) = attempt() {
+                return Poll::Ready(value);
+            }
+            let waiter = Waiter::new(context.waker().clone());
+            registered = Some(Registered(self, waiter.id));
+            if self.register(ticket, waiter) {
+                return Poll::Pending;
+            }
+        };
+        std::future::poll_fn(poll).await
+    }
+
     /// The change must have been made under a lock or with a `SeqCst` write.
     #[inline]
     pub fn notify(&self) {
         if self.has_listeners.load(SeqCst) {
-            self.wake_all();
+            self.notify_surely();
         }
     }
 
+    /// For a change that was made in any way.
     #[cold]
-    fn wake_all(&self) {
+    pub fn notify_surely(&self) {
         let waiters = {
             let mut round = self.round.lock();
             self.has_listeners.store(false, SeqCst);
@@ -91,11 +139,8 @@ impl Event {
 
 /// Hands `register` a waiter for this thread, and sleeps until it is woken if `register` took it.
 pub(crate) fn park_thread(register: impl FnOnce(Waiter) -> bool) {
-    let sleeper = Arc::new(Sleeper {
-        thread: thread::current(),
-        woken: AtomicBool::new(false),
-    });
-    if register(Waiter::new(Waker::from(sleeper.clone()))) {
+    let (sleeper, waiter) = Sleeper::of_this_thread();
+    if register(waiter) {
         while !sleeper.woken.load(SeqCst) {
             thread::park();
         }
@@ -105,6 +150,16 @@ pub(crate) fn park_thread(register: impl FnOnce(Waiter) -> bool) {
 struct Sleeper {
     thread: thread::Thread,
     woken: AtomicBool,
+}
+
+impl Sleeper {
+    fn of_this_thread() -> (Arc<Self>, Waiter) {
+        let sleeper = Arc::new(Self {
+            thread: thread::current(),
+            woken: AtomicBool::new(false),
+        });
+        (sleeper.clone(), Waiter::new(Waker::from(sleeper)))
+    }
 }
 
 impl Wake for Sleeper {

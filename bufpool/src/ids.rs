@@ -11,7 +11,7 @@ impl FrameId {
         self.0 as usize
     }
 
-    pub fn each(indexes: std::ops::Range<usize>) -> impl Iterator<Item = Self> {
+    pub fn each(indexes: std::ops::Range<usize>) -> impl DoubleEndedIterator<Item = Self> {
         indexes.map(|index| Self(index as u32))
     }
 }

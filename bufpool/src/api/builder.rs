@@ -12,7 +12,7 @@ use crate::error::{Error, Result};
 use crate::memory::{Memory, Transfers};
 use crate::policy::{AnyReplacer, Policy};
 use crate::stats::Counters;
-use crate::writeback::WriteBack;
+use crate::writeback::{WriteBack, WriteBackOptions};
 
 const DEFAULT_MEMORY_BYTES: usize = 64 << 20;
 /// Covers nearly every read from a local solid-state disk.
@@ -39,6 +39,7 @@ pub struct PoolBuilder {
     read_ahead: bool,
     poll_for: Duration,
     background_writer: bool,
+    max_dirty_share: Option<f64>,
     register_buffers: bool,
     pages_in_core_dumps: bool,
     #[cfg(feature = "sim")]
@@ -56,6 +57,7 @@ impl PoolBuilder {
             read_ahead: true,
             poll_for: DEFAULT_POLL_FOR,
             background_writer: true,
+            max_dirty_share: None,
             register_buffers: true,
             pages_in_core_dumps: false,
             #[cfg(feature = "sim")]
@@ -129,11 +131,23 @@ impl PoolBuilder {
         }
     }
 
-    /// Whether a thread writes dirty victims out before their frames are needed. On by default.
-    /// When off, a blocking miss does that itself, and only an async one starts the thread.
+    /// Whether threads write dirty victims out before their frames are needed. On by default.
+    /// When off, a blocking miss does that itself, and only an async one starts a thread.
     pub fn background_writer(self, on: bool) -> Self {
         Self {
             background_writer: on,
+            ..self
+        }
+    }
+
+    /// Limits dirty pages to this share of the frames: more than 0, and at most 1. That bounds what a
+    /// flush or a close can have to write. By default there is no limit, and nothing is written early.
+    ///
+    /// The oldest are written from half the limit on. From three quarters, calls that would add one
+    /// are slowed more and more, and at the limit they wait. The `try_` forms never do.
+    pub fn max_dirty_share(self, share: f64) -> Self {
+        Self {
+            max_dirty_share: Some(share),
             ..self
         }
     }
@@ -168,6 +182,14 @@ impl PoolBuilder {
     /// Maps the memory and starts the I/O engine.
     pub fn build(self) -> Result<Pool> {
         let (frames, max_frames) = self.frame_counts()?;
+        if let Some(share) = self
+            .max_dirty_share
+            .filter(|&share| !(share > 0.0 && share <= 1.0))
+        {
+            return Err(Error::invalid(format!(
+                "max_dirty_share must be more than 0 and at most 1, not {share}"
+            )));
+        }
         let memory = Arc::new(Memory::new(
             frames,
             max_frames,
@@ -183,10 +205,14 @@ impl PoolBuilder {
         ));
         let policy = AnyReplacer::new(&self.policy, frames, max_frames)
             .map_err(|error| Error::invalid(error.to_string()))?;
-        let writeback = Arc::new(WriteBack::new(memory.clone(), self.pages_in_core_dumps)?);
-        if self.background_writer {
-            writeback.demand_writer()?;
-        }
+        let is_simulated = transfers.engine().kind() == EngineKind::Simulated;
+        let options = WriteBackOptions {
+            in_background: self.background_writer,
+            is_repeatable: is_simulated && !self.background_writer,
+            max_dirty_share: self.max_dirty_share,
+            pages_in_core_dumps: self.pages_in_core_dumps,
+        };
+        let writeback = Arc::new(WriteBack::new(memory.clone(), options)?);
         let counters = Arc::new(Counters::new());
         let cache = Cache::new(
             memory.clone(),

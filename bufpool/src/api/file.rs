@@ -93,6 +93,16 @@ impl File {
         self.cached.writeback().flush(self.cached.open_file())
     }
 
+    /// The async form of [`flush`](Self::flush). Another thread does the work and runs the log's
+    /// hook, and tasks that ask together share one flush. It works on any executor, and if the future
+    /// is dropped the flush goes on.
+    pub async fn flush_async(&self) -> Result<()> {
+        self.cached
+            .writeback()
+            .flush_async(self.cached.open_file())
+            .await
+    }
+
     /// Like [`flush`](Self::flush), without the sync: the writes and the length then outlive this
     /// process, but not a power cut.
     pub fn write_back(&self) -> Result<()> {

@@ -74,6 +74,7 @@ impl<'a> ReadGuard<'a> {
     /// Two readers cannot both upgrade without one letting go, so this lets go while it waits, and
     /// says whether anyone came between.
     pub fn upgrade(self) -> Result<Upgrade<'a>> {
+        self.file.cached.respect_dirty_limit(self.page());
         let this = match self.try_upgrade() {
             Ok(guard) => return Ok(Upgrade::Unchanged(guard)),
             Err(this) => this,
@@ -127,7 +128,10 @@ impl<'a> WriteGuard<'a> {
     #[inline]
     fn note_change(&mut self) {
         if !std::mem::replace(&mut self.modified, true) {
-            self.file.cached.writeback().note_change(&mut self.latch);
+            let cached = &self.file.cached;
+            cached
+                .writeback()
+                .note_change(cached.open_file(), &mut self.latch);
         }
     }
 }

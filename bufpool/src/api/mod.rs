@@ -8,6 +8,7 @@ mod file;
 mod guard;
 mod optimistic;
 mod options;
+mod pace;
 mod pool;
 #[cfg(feature = "redb")]
 mod redb;
@@ -19,6 +20,7 @@ pub use file::File;
 pub use guard::{ReadGuard, Upgrade, WriteGuard};
 pub use optimistic::PageView;
 pub use options::FileOptions;
+pub use pace::Pace;
 pub use pool::Pool;
 pub use stream::PageStream;
 pub use warm_start::WarmStart;

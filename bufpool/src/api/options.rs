@@ -38,6 +38,16 @@ impl FileOptions {
         self
     }
 
+    /// Makes a new, empty file with no name in the path's directory, for data that need not outlive
+    /// its handles. Whatever has that path is left alone.
+    ///
+    /// Its pages are written only to make room: flushes, checkpoints and the dirty limit pass it by,
+    /// and it has no double-write file. Nothing is left of it after a close, a drop or a kill.
+    pub fn temporary(mut self, temporary: bool) -> Self {
+        self.store.temporary = temporary;
+        self
+    }
+
     /// Whether to require, prefer or do without `O_DIRECT`.
     pub fn direct(mut self, direct: DirectIo) -> Self {
         self.store.direct = direct;
@@ -70,7 +80,7 @@ impl FileOptions {
     /// [log sequence number](crate::WriteGuard::set_lsn), it calls `make_durable` with the highest,
     /// and goes on only if that returns `Ok` to say that the log is durable up to there.
     ///
-    /// The hook runs on any thread that needs a page written, including one inside a `read`. So it
+    /// The hook runs on any thread that needs a page written, and even a `read` may wait for it. So it
     /// must not use this pool, nor wait for a lock that a thread holds while it calls the pool
     /// (`set_lsn` aside).
     pub fn write_ahead(
@@ -89,6 +99,7 @@ impl fmt::Debug for FileOptions {
         f.debug_struct("FileOptions")
             .field("create", &self.store.create)
             .field("read_only", &self.store.read_only)
+            .field("temporary", &self.store.temporary)
             .field("direct", &self.store.direct)
             .field("checksums", &self.store.checksums)
             .field("double_write", &self.store.double_write)

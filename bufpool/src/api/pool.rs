@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use blockdev::EngineKind;
 
-use super::{File, FileOptions, PoolBuilder};
+use super::{File, FileOptions, Pace, PoolBuilder};
 use crate::cache::{Cache, CachedFile};
 use crate::error::{Error, Result};
 use crate::lane::Lane;
@@ -77,15 +77,41 @@ impl Pool {
     /// opened again; finish its recovery before the next checkpoint.
     pub fn checkpoint(&self, next_lsn: u64) -> Result<u64> {
         self.flush()?;
-        let oldest = self.0.writeback.oldest_needed_lsn();
-        Ok(oldest.map_or(next_lsn, |oldest| oldest.min(next_lsn)))
+        Ok(trim_point(self.0.writeback.oldest_needed_lsn(), next_lsn))
+    }
+
+    /// An incremental [`checkpoint`](Self::checkpoint): writes only the pages whose oldest unwritten
+    /// change is numbered before `lsn`, oldest first and no faster than `pace`, and syncs their files.
+    /// Returns the number that the log may be trimmed up to, which is at most `lsn`.
+    ///
+    /// Every record before `lsn` must have had its [`set_lsn`](crate::WriteGuard::set_lsn). Changes
+    /// with no number are not covered.
+    pub fn checkpoint_before(&self, lsn: u64, pace: Pace) -> Result<u64> {
+        let (depth, pages_per_second) = pace.checked()?;
+        self.0
+            .writeback
+            .flush_before(lsn, depth, pages_per_second)?;
+        Ok(trim_point(self.0.writeback.oldest_needed_lsn(), lsn))
+    }
+
+    /// The async form of [`flush`](Self::flush), as [`File::flush_async`] is of a file's.
+    pub async fn flush_async(&self) -> Result<()> {
+        self.0.writeback.flush_all_async().await.map(drop)
+    }
+
+    /// The async form of [`checkpoint`](Self::checkpoint).
+    pub async fn checkpoint_async(&self, next_lsn: u64) -> Result<u64> {
+        Ok(trim_point(
+            self.0.writeback.flush_all_async().await?,
+            next_lsn,
+        ))
     }
 
     /// Changes the number of frames, up to [`PoolBuilder::max_frames`], while the pool is in use.
     ///
-    /// Shrinking writes out and evicts the pages in the frames that go, and returns their memory
-    /// to the system. It waits for guards on those pages, so the caller must hold none. If a page
-    /// cannot be written, the pool keeps its size.
+    /// Shrinking evicts the coldest pages, moves the rest into the frames that stay, and returns
+    /// the others' memory to the system. It waits for guards on pages that must move, so the caller
+    /// must hold none. If a page cannot be written, the pool keeps its size.
     pub fn resize(&self, frames: usize) -> Result<()> {
         let most = self.0.memory.max_frames();
         if !(1..=most).contains(&frames) {
@@ -147,13 +173,14 @@ impl Pool {
     }
 }
 
+fn trim_point(oldest_needed: Option<u64>, covered_up_to: u64) -> u64 {
+    oldest_needed.map_or(covered_up_to, |oldest| oldest.min(covered_up_to))
+}
+
 impl Drop for Layers {
     fn drop(&mut self) {
         let (writeback, transfers) = (self.writeback.clone(), self.transfers.clone());
-        outside_wakers(move || {
-            writeback.stop_writer();
-            transfers.engine().shutdown();
-        });
+        outside_wakers(move || writeback.stop(|| transfers.engine().shutdown()));
     }
 }
 

@@ -1,6 +1,7 @@
 //! One attempt to latch a page, as steps that never block. A thread or a future drives them.
 
 use std::sync::{Arc, OnceLock};
+use std::time::{Duration, Instant};
 
 use blockdev::Request;
 
@@ -9,9 +10,14 @@ use super::allocate::{Patience, Shortage};
 use super::load::ReadBatch;
 use super::wait::Obstacle;
 use crate::error::{Error, ErrorKind, Result};
+use crate::event::Ticket;
 use crate::ids::{FrameId, PageKey, Resident};
 use crate::memory::state::{CROWDED, LOADING};
 use crate::memory::{Claim, Contender, Found, ReadLatch, Standing, State, WriteLatch};
+
+/// A thread that dirties pages faster than they can be written would push every clean page out of
+/// the pool. So it waits for its own file's batch, unless that takes longer than a healthy one can.
+const LONGEST_CATCH_UP: Duration = Duration::from_millis(20);
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Intent {
@@ -60,6 +66,8 @@ pub(super) enum Step<'a> {
     Read(Vec<Request>, FrameId, State),
     /// Dirty victims must be written before there is a frame.
     WriteVictims(Obstacle),
+    /// Wait a little for this file's own writes. Only for a paced acquisition.
+    CatchUp(Ticket),
     Wait(Obstacle),
     /// Let other tasks run, and step again.
     Yield,
@@ -93,15 +101,31 @@ impl<'a> Acquisition<'a> {
 
     /// Drives the steps on this thread.
     pub fn block(mut self) -> Result<Latch<'a>> {
-        let cache = &*self.file.cache;
+        let (cache, writeback) = (&*self.file.cache, self.file.writeback());
+        let mut catching_up_since = None;
+        self.patience.is_paced = self.intent.is_exclusive();
         loop {
             match self.step(Standing::Awaited)? {
                 Step::Done(latch) => return Ok(latch),
                 Step::Read(mut requests, frame, seen) => {
                     _ = cache.await_read(frame, seen, &mut requests)
                 }
-                Step::WriteVictims(_) if cache.writeback.write_victims() => {}
+                Step::WriteVictims(obstacle) if writeback.writes_in_background() => {
+                    writeback.demand_writers()?;
+                    cache.wait_out(obstacle);
+                }
+                Step::WriteVictims(_) if writeback.write_victims() => {}
                 Step::WriteVictims(obstacle) | Step::Wait(obstacle) => cache.wait_out(obstacle),
+                Step::CatchUp(ticket) => {
+                    writeback.demand_writers()?;
+                    let since = *catching_up_since.get_or_insert_with(Instant::now);
+                    let left = LONGEST_CATCH_UP.saturating_sub(since.elapsed());
+                    if !cache.memory.room().wait_at_most(ticket, left)
+                        || (left.is_zero() && !cfg!(shuttle))
+                    {
+                        writeback.note_stalled(self.key.file());
+                    }
+                }
                 Step::Yield => {}
             }
         }
@@ -202,6 +226,7 @@ impl<'a> Acquisition<'a> {
             Err(Shortage::Dirty(ticket)) => {
                 return Ok(Some(Step::WriteVictims(Obstacle::Room(ticket))));
             }
+            Err(Shortage::Outrun(ticket)) => return Ok(Some(Step::CatchUp(ticket))),
             Err(Shortage::Yield) => return Ok(Some(Step::Yield)),
             Err(Shortage::Busy(ticket)) => return Ok(Some(Step::Wait(Obstacle::Room(ticket)))),
             // Another miss on this page may have taken the last frame.
@@ -237,7 +262,7 @@ impl<'a> Acquisition<'a> {
         }
         let mut latch = file.pages.hand_over(claim);
         latch.fill(0);
-        file.writeback().note_change(&mut latch);
+        file.writeback().note_change(&file.file, &mut latch);
         file.adopt(latch.page(), Standing::Awaited, false);
         Ok(Some(Step::Done(Latch::Exclusive(latch, true))))
     }

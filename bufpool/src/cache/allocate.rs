@@ -10,6 +10,7 @@ use crate::memory::{Claim, Standing};
 use crate::policy::{Access, Replacer};
 use crate::stats::Counter;
 use crate::sync::thread;
+use crate::writeback::Behind;
 
 /// Victims chosen during a wait: enough for a large request, and too few for the policy to miss them.
 const MOST_VICTIMS_AHEAD: usize = 64;
@@ -20,12 +21,16 @@ const FRAMES_TO_CONFIRM_PINNED: usize = 256;
 /// A future may never come back for its page, but if futures took each other's at once, none might
 /// ever finish. So one lets the executor go round this many times first.
 const YIELDS_BEFORE_TAKING_A_REQUESTED_PAGE: u32 = 16;
+/// Looking for a clean page is given up when fewer than one in this many might be.
+const MOST_FRAMES_PER_CANDIDATE: usize = 1024;
 /// A larger page costs more to copy than a piece of a transfer does.
 const LARGEST_MOVED_PAGE_BYTES: usize = 8 << 10;
 
 pub(super) enum Shortage {
     /// Dirty victims must be written first.
     Dirty(Ticket),
+    /// The writer's own file is behind, and should catch up before clean pages make way for it.
+    Outrun(Ticket),
     /// Transfers in flight will leave a frame.
     Busy(Ticket),
     /// Other futures have pages that they have yet to come back for.
@@ -38,12 +43,15 @@ pub(super) enum Shortage {
 pub(super) struct Patience {
     /// Write-back's count of failed victims at first.
     failures: Option<u64>,
+    /// It is about to make its page dirty, and can wait for a limited time.
+    pub is_paced: bool,
     yields: u32,
 }
 
 /// Why no frame is at hand.
 #[derive(PartialEq, Eq)]
 pub(super) enum Lack {
+    Outrun,
     BacklogIsFull,
     NoVictim,
 }
@@ -70,14 +78,15 @@ impl Cache {
         standing: Standing,
         patience: &mut Patience,
     ) -> Result<Claim<'_>, Shortage> {
-        if let Ok(claim) = self.try_allocate(access) {
+        if let Ok(claim) = self.try_allocate(access, patience.is_paced) {
             return Ok(claim);
         }
         let mut frames_seen_pinned = 0;
         loop {
             let ticket = self.memory.room().listen();
-            let lack = match self.try_allocate(access) {
+            let lack = match self.try_allocate(access, patience.is_paced) {
                 Ok(claim) => return Ok(claim),
+                Err(Lack::Outrun) => return Err(Shortage::Outrun(ticket)),
                 Err(lack) => lack,
             };
             let (frames, failures) = (self.memory.frame_count(), self.writeback.failed_victims());
@@ -85,7 +94,13 @@ impl Cache {
             // Other threads can take failed pages back, and so supply such victims for ever.
             let hopeless = failures > frames as u64;
             if self.writeback.backlog() > 0 && !hopeless {
-                return Err(Shortage::Dirty(ticket));
+                let is_impatient = self.writeback.writes_in_background();
+                let prefetched = is_impatient
+                    .then(|| self.claim_oldest_prefetched())
+                    .flatten();
+                return prefetched
+                    .map(|claim| self.recycle(claim))
+                    .ok_or(Shortage::Dirty(ticket));
             } else if lack == Lack::BacklogIsFull && !hopeless {
                 continue;
             }
@@ -121,21 +136,37 @@ impl Cache {
     }
 
     /// An empty frame, if one is at hand.
-    pub(super) fn try_allocate(&self, access: Access) -> Result<Claim<'_>, Lack> {
-        let reused = self.take_reusable(access);
-        let spare = self.memory.claim_home_of(access.key).or(reused);
-        if let Some(claim) = spare.or_else(|| self.memory.claim_any_free()) {
-            return Ok(claim);
-        }
-        // A dirty victim is left to write-back, and the policy is asked again.
-        while self.writeback.backlog() < self.writeback.most_backlog() {
-            let (claim, in_line) = self.claim_victim(access).ok_or(Lack::NoVictim)?;
+    pub(super) fn try_allocate(&self, access: Access, is_paced: bool) -> Result<Claim<'_>, Lack> {
+        loop {
+            let reused = self.take_reusable(access);
+            let spare = self.memory.claim_home_of(access.key).or(reused);
+            if let Some(claim) = spare.or_else(|| self.memory.claim_any_free()) {
+                return Ok(claim);
+            }
+            let behind = self.writeback.files_behind();
+            if !behind.is_empty() {
+                let frames = self.memory.frame_count();
+                let candidates = frames.saturating_sub(behind.dirty_pages);
+                if !self.writeback.writes_in_background()
+                    || candidates * MOST_FRAMES_PER_CANDIDATE < frames
+                {
+                    return Err(Lack::BacklogIsFull);
+                } else if is_paced && behind.is_catching_up(access.key.file()) {
+                    return Err(Lack::Outrun);
+                }
+            }
+            let lack = if behind.is_empty() {
+                Lack::NoVictim
+            } else {
+                Lack::BacklogIsFull
+            };
+            let (claim, in_line) = self.claim_victim(access, &behind).ok_or(lack)?;
             if !claim.state().has(DIRTY | WRITING) {
                 return Ok(self.line_up(self.recycle(claim), in_line));
             }
+            // It is left to write-back, and the policy is asked again.
             self.set_aside(claim, None);
         }
-        Err(Lack::BacklogIsFull)
     }
 
     fn take_reusable(&self, access: Access) -> Option<Claim<'_>> {
@@ -153,7 +184,7 @@ impl Cache {
             };
             // While victims are dirty, each one used is replaced, so that writes stay ahead of misses.
             if entry.was_dirty {
-                self.evict_ahead(access, self.writeback.most_backlog() - 1);
+                self.evict_ahead(access, self.writeback.usual_backlog() - 1);
             }
             return Some(self.line_up(self.recycle(claim), entry.in_line));
         }
@@ -177,13 +208,18 @@ impl Cache {
         if ahead >= wanted || self.memory.free_count() > 0 {
             return false;
         }
-        let victim = self.claim_victim(access);
+        let victim = self.claim_victim(access, &Behind::default());
         victim
             .map(|(claim, in_line)| self.set_aside(claim, in_line))
             .is_some()
     }
 
-    fn claim_victim(&self, access: Access) -> Option<(Claim<'_>, Option<FrameId>)> {
+    /// Passes over the dirty pages of files that are `behind`.
+    fn claim_victim(
+        &self,
+        access: Access,
+        behind: &Behind,
+    ) -> Option<(Claim<'_>, Option<FrameId>)> {
         // A victim is cold by nature. Fetched together, many cost the wait for memory of one.
         self.policy.foresee_victims(access.lane, |frame| {
             let key = self.memory[frame].key();
@@ -193,7 +229,9 @@ impl Cache {
         let mut claim = None;
         let victim = self.policy.evict(access, &mut |frame| {
             let state = self.memory[frame].state();
-            if state.standing() == Standing::Tracked {
+            let would_wait =
+                state.has(DIRTY | WRITING) && behind.includes(self.memory[frame].key().file());
+            if state.standing() == Standing::Tracked && !would_wait {
                 claim = self.memory.try_claim(frame, state);
             }
             claim.as_ref().map(|claim| claim.page().key)
@@ -259,12 +297,23 @@ impl Cache {
 
     /// A disk, and above all a virtual one, charges for each separate piece of memory in a transfer.
     /// So a miss gets the frame after the last one, if the page there can move to the empty one.
-    fn line_up<'a>(&self, empty: Claim<'a>, in_line: Option<FrameId>) -> Claim<'a> {
+    fn line_up<'a>(&'a self, empty: Claim<'a>, in_line: Option<FrameId>) -> Claim<'a> {
         let to = empty.page().frame;
-        match in_line.filter(|_| self.memory.page_size() <= LARGEST_MOVED_PAGE_BYTES) {
-            Some(from) => empty.trade_for(from, || self.policy.relocate(from, to)),
-            None => empty,
-        }
+        let source = in_line
+            .filter(|_| self.memory.page_size() <= LARGEST_MOVED_PAGE_BYTES)
+            .and_then(|from| {
+                let state = self.memory[from].state();
+                let may_move = state.standing() == Standing::Tracked && !state.has(DIRTY | WRITING);
+                may_move.then(|| self.memory.try_claim(from, state))?
+            });
+        let Some(mut source) = source else {
+            return empty;
+        };
+        let from = source.page().frame;
+        source
+            .move_to(empty, || self.policy.relocate(from, to))
+            .err()
+            .unwrap_or(source)
     }
 
     /// Empties a clean frame that the policy does not track.

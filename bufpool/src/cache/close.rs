@@ -25,7 +25,7 @@ impl CachedFile {
             let fenced = self.fence_off(|| Ok(0..store.page_count()))?;
             // A guard that was out during the flush may have left its page dirty, or that page may
             // have been evicted since and need a sync.
-            if flushed.is_err() || !fenced.any_dirty() {
+            if flushed.is_err() || store.is_temporary() || !fenced.any_dirty() {
                 let synced = flushed.and_then(|()| store.sync());
                 break (
                     fenced,

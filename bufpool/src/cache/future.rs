@@ -70,10 +70,10 @@ impl<'a> Future for Acquiring<'a> {
                         obstacle
                     }
                     Step::WriteVictims(obstacle) => {
-                        cache.writeback.demand_writer().map(|()| obstacle)?
+                        cache.writeback.demand_writers().map(|()| obstacle)?
                     }
                     Step::Wait(obstacle) => obstacle,
-                    Step::Yield => break,
+                    Step::Yield | Step::CatchUp(_) => break,
                 },
             };
             if let Obstacle::Frame(frame, seen) = obstacle

@@ -5,7 +5,7 @@ use super::acquire::{Acquisition, Intent, Latch};
 use crate::error::Result;
 use crate::ids::{PageKey, Resident};
 use crate::lane::Lane;
-use crate::memory::state::{CROWDED, EXCLUSIVE, OVERDUE, UNTRACKED, WRITER_WAITING};
+use crate::memory::state::{CROWDED, DIRTY, EXCLUSIVE, OVERDUE, UNTRACKED, WRITER_WAITING};
 use crate::memory::{Found, RacyBytes, ReadLatch, Standing, WriteLatch};
 use crate::policy::{Access, Replacer};
 use crate::stats::Counter;
@@ -63,6 +63,7 @@ impl CachedFile {
     /// The exclusive latch, and whether the page has just been made of zeros.
     #[inline]
     pub fn write(&self, page: u64, intent: Intent) -> Result<(WriteLatch<'_>, bool)> {
+        self.respect_dirty_limit(page);
         match self.write_hit(page) {
             Some(latch) => Ok((latch, false)),
             None => self.write_slowly(page, intent),
@@ -75,6 +76,9 @@ impl CachedFile {
     }
 
     pub async fn write_async(&self, page: u64, intent: Intent) -> Result<(WriteLatch<'_>, bool)> {
+        if self.would_add_dirty_page(page) {
+            self.writeback().admit_dirty_page_async(&self.file).await;
+        }
         match self.write_hit(page) {
             Some(latch) => Ok((latch, false)),
             None => Ok(Acquisition::new(self, page, intent)?
@@ -118,6 +122,21 @@ impl CachedFile {
             self.note_hit(found);
             value
         })
+    }
+
+    /// Call before latching a page to change it.
+    #[inline]
+    pub fn respect_dirty_limit(&self, page: u64) {
+        if self.would_add_dirty_page(page) {
+            self.writeback().admit_dirty_page(&self.file);
+        }
+    }
+
+    /// Only while that matters to the limit.
+    #[inline]
+    fn would_add_dirty_page(&self, page: u64) -> bool {
+        self.writeback().is_cleaning()
+            && (self.pages.look_up(page)).is_none_or(|found| !found.state().has(DIRTY))
     }
 
     pub fn seems_resident(&self, page: u64) -> bool {

@@ -78,7 +78,7 @@ impl<'a> ReadBatch<'a> {
             return Some(Ahead::Unknown);
         }
         let key = file.file.key(page);
-        let claim = file.cache.try_allocate(file.access(key)).ok()?;
+        let claim = file.cache.try_allocate(file.access(key), false).ok()?;
         let added = self.add(page, claim, standing);
         Some(added.map_or(Ahead::Unknown, |(frame, _)| {
             Ahead::Started(Resident { key, frame })

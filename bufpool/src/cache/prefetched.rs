@@ -6,7 +6,7 @@ use super::load::ReadBatch;
 use super::{Cache, CachedFile};
 use crate::error::Result;
 use crate::ids::Resident;
-use crate::memory::{Reusable, Standing};
+use crate::memory::{Claim, Reusable, Standing};
 use crate::stats::Counter;
 use crate::sync::{AtomicUsize, Mutex, Ordering::SeqCst};
 
@@ -71,6 +71,16 @@ impl Cache {
         {
             self.pass_time(&mut ages, misses);
         }
+    }
+
+    /// For a miss that would otherwise wait for a write.
+    pub(super) fn claim_oldest_prefetched(&self) -> Option<Claim<'_>> {
+        let ages = (self.prefetched.len.load(SeqCst) > 0).then(|| self.prefetched.ages.lock())?;
+        ages.since.iter().find_map(|&(_, page)| {
+            let state = self.memory.state_of(page)?;
+            (state.standing() == Standing::Prefetched)
+                .then(|| self.memory.try_claim(page.frame, state))?
+        })
     }
 
     /// Whether prefetches are being made faster than the device finishes them. More would then take

@@ -1,13 +1,28 @@
-//! Bringing frames into service and retiring them.
+//! Bringing frames into service, and retiring them with the coldest pages.
+
+use std::time::Duration;
 
 use super::Cache;
 use super::wait::Obstacle;
 use crate::error::Result;
-use crate::ids::FrameId;
-use crate::memory::state::{DIRTY, WRITING};
+use crate::ids::{FrameId, Resident};
+use crate::memory::state::WRITING;
 use crate::memory::{Claim, Contender, Standing};
-use crate::policy::Replacer;
-use crate::writeback::OnGuard;
+use crate::policy::{Access, Replacer};
+use crate::store::MOST_PAGES_PER_BATCH;
+use crate::sync::thread;
+
+/// The wait before trying again to move a page, while a truncation or a close forbids that.
+const NAP: Duration = Duration::from_micros(250);
+
+/// A shrink first retires as many frames as must go, wherever the coldest pages are. Each page left
+/// above the new size then moves down into one of those.
+struct Shrink<'a> {
+    cache: &'a Cache,
+    frames: usize,
+    /// Retired frames below the new size.
+    vacancies: Vec<FrameId>,
+}
 
 impl Cache {
     /// One at a time. After an error the pool has its old size.
@@ -18,41 +33,131 @@ impl Cache {
             self.memory.set_frame_count(frames, before);
             return Ok(());
         }
-        // In merged batches first. The loop catches the pages that are dirtied meanwhile.
-        let dirty = self.writeback.dirty_pages();
-        let going = dirty.filter(|page| page.frame.index() >= frames).collect();
-        self.writeback.write_pages(going, OnGuard::Skip)?;
-        for frame in FrameId::each(frames..before) {
-            let claim = self.vacate(frame);
-            claim
-                .inspect_err(|_| self.memory.set_frame_count(before, frames))?
-                .retire();
+        let mut shrink = Shrink {
+            cache: self,
+            frames,
+            vacancies: Vec::new(),
+        };
+        let outcome = shrink
+            .retire_coldest(before - frames)
+            .and_then(|()| shrink.clear_top(before));
+        self.memory
+            .set_frame_count(if outcome.is_ok() { frames } else { before }, 0);
+        outcome.map(|()| self.policy.resize(frames))
+    }
+}
+
+impl<'a> Shrink<'a> {
+    /// Passes over any frame that is in use.
+    fn retire_coldest(&mut self, count: usize) -> Result<()> {
+        let (memory, policy) = (&*self.cache.memory, &self.cache.policy);
+        let from_the_top = || FrameId::each(0..memory.frame_count()).rev();
+        let standing = |frame: FrameId| memory[frame].state().standing();
+        let free = from_the_top().filter(|&frame| standing(frame) == Standing::Free);
+        let unwanted = from_the_top().filter(|&frame| standing(frame).is_unwanted());
+        let tracked = std::iter::once_with(|| policy.coldest_first()).flatten();
+        let coldest = self.in_page_order(free.chain(unwanted).chain(tracked).take(count));
+        for batch in coldest.chunks(MOST_PAGES_PER_BATCH) {
+            let claims = batch.iter().filter_map(|&frame| self.try_claim(frame));
+            for claim in self.clean(claims.collect())? {
+                self.retire(claim);
+            }
         }
-        self.memory.set_frame_count(frames, frames);
-        self.policy.resize(frames);
         Ok(())
     }
 
-    fn vacate(&self, frame: FrameId) -> Result<Claim<'_>> {
-        let mut contender = Contender::new(&self.memory, true);
+    fn clear_top(&mut self, before: usize) -> Result<()> {
+        let memory = &*self.cache.memory;
+        let mut rest: Vec<FrameId> = FrameId::each(self.frames..before).collect();
         loop {
-            let state = self.memory[frame].state();
-            if state.standing() == Standing::Free {
-                if let Some(claim) = self.memory.claim_if_free(frame) {
-                    return Ok(claim);
+            rest.retain(|&frame| memory[frame].state().standing() != Standing::Retired);
+            rest = self.in_page_order(rest.into_iter());
+            let Some(&first) = rest.first() else {
+                return Ok(());
+            };
+            // With no other claim in hand, since a guard's holder may be waiting for that.
+            let mut awaited = Some(self.claim(first));
+            for batch in rest.chunks(MOST_PAGES_PER_BATCH) {
+                let claims = batch.iter().filter_map(|&frame| self.try_claim(frame));
+                let claims = awaited.take().into_iter().chain(claims).collect();
+                let mut all_gone = true;
+                for claim in self.clean(claims)? {
+                    all_gone &= self.move_down(claim);
                 }
-            } else if !contender.may_latch(frame, state) || state.has(WRITING) {
-                if let Some(state) = contender.announce(frame, state) {
-                    self.wait_out(Obstacle::Frame(frame, state));
+                if !all_gone {
+                    thread::yield_now();
+                    thread::sleep(NAP);
                 }
-            } else if let Some(mut claim) = self.memory.try_claim(frame, state) {
-                // Under the latch, or a busy page would be dirty again by the end of each write.
-                if state.has(DIRTY) {
-                    self.writeback.write_claimed(&mut claim)?;
+            }
+        }
+    }
+
+    /// So that adjacent pages are written together.
+    fn in_page_order(&self, frames: impl Iterator<Item = FrameId>) -> Vec<FrameId> {
+        let mut pages: Vec<Resident> = frames
+            .map(|frame| self.cache.memory.page_in(frame))
+            .collect();
+        pages.sort_unstable();
+        pages.into_iter().map(|page| page.frame).collect()
+    }
+
+    /// Under the claims, or a busy page would be dirty again by the end of its write.
+    fn clean(&self, mut claims: Vec<Claim<'a>>) -> Result<Vec<Claim<'a>>> {
+        claims.sort_unstable_by_key(Claim::page);
+        self.cache.writeback.write_claimed(&mut claims)?;
+        Ok(claims)
+    }
+
+    /// Retires a frame, keeping its page if there is a vacancy. `false` means to try again later.
+    fn move_down(&mut self, mut claim: Claim<'a>) -> bool {
+        let Cache { memory, policy, .. } = self.cache;
+        let page = claim.page();
+        if claim.state().standing() == Standing::Tracked
+            && let Some(&vacancy) = self.vacancies.last()
+        {
+            let transfer = || {
+                policy.transfer(page.frame, vacancy, Access::plain(page.key));
+                true
+            };
+            if let Err(target) = claim.move_to(memory.claim_retired(vacancy), transfer) {
+                target.retire();
+                return false;
+            }
+            self.vacancies.pop();
+        }
+        self.retire(claim);
+        true
+    }
+
+    fn retire(&mut self, mut claim: Claim<'a>) {
+        let frame = claim.page().frame;
+        self.cache.untrack(&claim);
+        self.cache.empty(&mut claim);
+        claim.retire();
+        self.vacancies
+            .extend((frame.index() < self.frames).then_some(frame));
+    }
+
+    fn try_claim(&self, frame: FrameId) -> Option<Claim<'a>> {
+        let memory = &*self.cache.memory;
+        let state = Some(memory[frame].state()).filter(|state| !state.has(WRITING))?;
+        memory
+            .claim_if_free(frame)
+            .or_else(|| memory.try_claim(frame, state))
+    }
+
+    fn claim(&self, frame: FrameId) -> Claim<'a> {
+        let memory = &*self.cache.memory;
+        let mut contender = Contender::new(memory, true);
+        loop {
+            let state = memory[frame].state();
+            let is_its_turn = contender.may_latch(frame, state) && !state.has(WRITING);
+            if is_its_turn || state.standing() == Standing::Free {
+                if let Some(claim) = self.try_claim(frame) {
+                    return claim;
                 }
-                self.untrack(&claim);
-                self.empty(&mut claim);
-                return Ok(claim);
+            } else if let Some(state) = contender.announce(frame, state) {
+                self.cache.wait_out(Obstacle::Frame(frame, state));
             }
         }
     }

@@ -206,12 +206,9 @@ pub(super) fn prefetch_for_write<T>(address: *const T) {
 /// Allocates a table that may be too large for the machine, without aborting.
 pub(crate) fn try_table<T>(len: usize, entry: impl FnMut() -> T) -> Result<Box<[T]>> {
     let mut table = Vec::new();
-    table.try_reserve_exact(len).map_err(|_| {
-        Error::io(
-            "cannot allocate the pool's tables",
-            std::io::ErrorKind::OutOfMemory.into(),
-        )
-    })?;
+    table
+        .try_reserve_exact(len)
+        .map_err(|_| Error::out_of_memory())?;
     table.resize_with(len, entry);
     Ok(table.into_boxed_slice())
 }

@@ -49,6 +49,17 @@ impl Memory {
         Some(self.claimed(frame))
     }
 
+    /// Takes back a frame that was retired below the pool's size.
+    pub fn claim_retired(&self, frame: FrameId) -> Claim<'_> {
+        let _resizing = self.resizing.lock();
+        assert!(
+            frame.index() < self.frame_count()
+                && self[frame].state().standing() == Standing::Retired
+        );
+        self[frame].update(|state| state.with_standing(Standing::Victim));
+        self.claimed(frame)
+    }
+
     /// The caller hands over the pool's exclusive latch.
     pub(super) fn claimed(&self, frame: FrameId) -> Claim<'_> {
         Claim {
@@ -57,23 +68,18 @@ impl Memory {
         }
     }
 
-    /// Latches a frame beside its readers, if its state is still `seen`.
+    /// Begins to write a page, beside its readers, if its state is still `seen`. It counts as clean
+    /// from here on, and as being written until `end_write`.
     pub fn try_copy(&self, frame: FrameId, seen: State) -> Option<Copying<'_>> {
-        (!seen.has(EXCLUSIVE | COPYING) && self[frame].replace(seen, seen.with(COPYING))).then(
-            || Copying {
-                memory: self,
-                frame,
-            },
-        )
+        let copying = seen.without(DIRTY).with(COPYING | WRITING);
+        (!seen.has(EXCLUSIVE | COPYING) && self[frame].replace(seen, copying)).then(|| Copying {
+            memory: self,
+            frame,
+        })
     }
 
     fn bytes_of(&self, frame: FrameId) -> NonNull<[u8]> {
         NonNull::slice_from_raw_parts(self.arena.slot(frame.index()), self.page_size)
-    }
-
-    /// The page counts as clean from here on, and as being written until `end_write`.
-    fn begin_write(&self, frame: FrameId) {
-        self[frame].update(|state| state.without(DIRTY).with(WRITING));
     }
 }
 
@@ -113,8 +119,9 @@ impl Claim<'_> {
         self.state()
     }
 
+    /// As `try_copy` does.
     pub fn begin_write(&mut self) {
-        self.memory.begin_write(self.frame);
+        self.memory[self.frame].update(|state| state.without(DIRTY).with(WRITING));
     }
 
     /// Lets the page be used. The caller notifies the room.
@@ -133,37 +140,33 @@ impl Claim<'_> {
         this.memory.room.notify();
     }
 
-    /// Trades this empty frame for `from`, if that has a clean, idle, tracked page and `agree` lets
-    /// the page move here.
-    pub fn trade_for(self, from: FrameId, agree: impl FnOnce() -> bool) -> Self {
+    /// Moves a clean, tracked page to the empty frame `target` and lets it go there, which leaves this
+    /// frame empty. Gives `target` back if moves are forbidden just now, or `agree` refuses.
+    pub fn move_to<'t>(
+        &mut self,
+        mut target: Claim<'t>,
+        agree: impl FnOnce() -> bool,
+    ) -> Result<(), Claim<'t>> {
         let memory = self.memory;
-        assert!(self.page().key == PageKey::NONE);
+        assert!(std::ptr::eq(memory, target.memory) && target.page().key == PageKey::NONE);
         // Given up before any frame is let go, because that runs wakers.
-        let Some(moving) = memory.page_moves.try_write() else {
-            return self;
+        let Some(moving) = memory.page_moves.try_write().filter(|_| agree()) else {
+            return Err(target);
         };
-        let state = memory[from].state();
-        let may_move = state.standing() == Standing::Tracked && !state.has(DIRTY | WRITING);
-        let Some(source) = may_move.then(|| memory.try_claim(from, state)).flatten() else {
-            return self;
-        };
-        if !agree() {
-            drop(moving);
-            return self;
-        }
         // Whoever finds the page in its new frame waits for the claim, and so for the copy.
-        let (mut target, mut source) = (self, source);
-        memory.table.replace(&memory.frames, from, target.frame);
+        memory
+            .table
+            .replace(&memory.frames, self.frame, target.frame);
         drop(moving);
         memory.homes.note_placed(target.page().key, target.frame);
-        target.copy_from_slice(&source);
-        let (old, new) = (&memory[from], &memory[target.frame]);
+        target.copy_from_slice(self);
+        let (old, new) = (&memory[self.frame], &memory[target.frame]);
         new.newest_lsn.store(0, Relaxed);
         (new.reported_at).store(old.reported_at.load(Relaxed), Relaxed);
         target.release(Some(Standing::Tracked));
-        source.empty();
+        self.empty();
         memory.room.notify();
-        source
+        Ok(())
     }
 
     /// Returns the state before the change.
@@ -202,9 +205,10 @@ impl DerefMut for Claim<'_> {
     }
 }
 
-impl Copying<'_> {
-    pub fn begin_write(&mut self) -> &[u8] {
-        self.memory.begin_write(self.frame);
+impl Deref for Copying<'_> {
+    type Target = [u8];
+
+    fn deref(&self) -> &[u8] {
         // SAFETY: the latch keeps writers out.
         unsafe { self.memory.bytes_of(self.frame).as_ref() }
     }

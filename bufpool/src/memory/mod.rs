@@ -192,7 +192,7 @@ impl Memory {
         false
     }
 
-    /// Ends the write that `begin_write` began. A victim that is now clean becomes reusable.
+    /// Ends the write that `try_copy` began. A victim that is now clean becomes reusable.
     pub fn end_write(&self, page: Resident, succeeded: bool) {
         let failure = if succeeded { 0 } else { DIRTY | WRITE_FAILED };
         let before = (self.frames).release(page.frame, |state| {

@@ -110,6 +110,14 @@ impl Replacer for AnyReplacer {
         dispatch!(self.relocate(from, to))
     }
 
+    fn coldest_first(&self) -> Vec<FrameId> {
+        dispatch!(self.coldest_first())
+    }
+
+    fn transfer(&self, from: FrameId, to: FrameId, access: Access) {
+        dispatch!(self.transfer(from, to, access));
+    }
+
     fn remove(&self, frame: FrameId) {
         dispatch!(self.remove(frame));
     }

@@ -1,5 +1,7 @@
 //! What the pool asks of an eviction policy.
 
+use std::collections::HashSet;
+
 use super::PolicyStats;
 use crate::ids::{FrameId, PageKey};
 use crate::lane::Lane;
@@ -71,6 +73,22 @@ pub(crate) trait Replacer: Send + Sync {
     /// named the two.
     fn relocate(&self, _from: FrameId, _to: FrameId) -> bool {
         false
+    }
+
+    /// Every tracked frame, the least worth keeping first. For shrinking, so it may take a pass.
+    fn coldest_first(&self) -> Vec<FrameId> {
+        let (mut offered, mut seen) = (Vec::new(), HashSet::new());
+        self.evict(Access::plain(PageKey::NONE), &mut |frame| {
+            offered.extend(seen.insert(frame).then_some(frame));
+            None
+        });
+        offered
+    }
+
+    /// Tracks the page of `from` in `to` from now on, keeping what it can of its history.
+    fn transfer(&self, from: FrameId, to: FrameId, access: Access) {
+        self.remove(from);
+        self.insert(to, access, 1);
     }
 
     /// Forgets a frame whose page was truncated, discarded or closed, or which is being retired.

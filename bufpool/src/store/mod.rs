@@ -34,6 +34,7 @@ const POISONED: u32 = 8;
 pub(crate) struct StoreOptions {
     pub create: bool,
     pub read_only: bool,
+    pub temporary: bool,
     pub direct: DirectIo,
     pub checksums: bool,
     pub double_write: bool,
@@ -44,6 +45,7 @@ pub(crate) struct Store {
     device: BlockingDevice,
     page_size: usize,
     checksums: bool,
+    is_temporary: bool,
     double_write: Option<Mutex<DoubleWrite>>,
     status: AtomicU32,
     size_bytes: AtomicU64,
@@ -71,10 +73,12 @@ impl Store {
             let how = how.direct(options.direct).block_bytes(page_size);
             BlockingDevice::open(path, &how, transfers, counters)
         };
-        let how = OpenOptions::new().read_only(options.read_only);
+        let how = OpenOptions::new()
+            .read_only(options.read_only)
+            .temporary(options.temporary);
         let device = open(path, how.create(options.create))?;
         let is_block_device = device.raw().is_block_device();
-        let double_write = if options.double_write && !options.read_only {
+        let double_write = if options.double_write && !options.read_only && !options.temporary {
             let side_path = match options.double_write_path {
                 Some(side_path) => side_path,
                 None if is_block_device => {
@@ -99,6 +103,7 @@ impl Store {
             device,
             page_size,
             checksums: options.checksums,
+            is_temporary: options.temporary,
             double_write,
             status: AtomicU32::new(if options.read_only { READ_ONLY } else { 0 }),
             size_bytes: AtomicU64::new(size_bytes),
@@ -119,6 +124,10 @@ impl Store {
 
     pub fn identity(&self) -> u64 {
         self.device().identity()
+    }
+
+    pub fn is_temporary(&self) -> bool {
+        self.is_temporary
     }
 
     pub fn check_usable(&self) -> Result<()> {

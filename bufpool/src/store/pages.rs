@@ -87,10 +87,12 @@ impl Store {
             zeroed: pages.clone(),
             copies: Vec::new(),
         };
-        self.with_side_file(|area| {
+        let outcome = self.with_side_file(|area| {
             area.protect(&self.device, intent, &[], zero)?;
             area.clear(&self.device)
-        })
+        });
+        // So that the next checkpoint comes to withdraw it.
+        outcome.inspect_err(|_| self.note_change(None))
     }
 
     /// Makes sure that no repair can bring back a page that is about to go.

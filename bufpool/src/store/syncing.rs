@@ -2,9 +2,11 @@
 
 use super::Store;
 use crate::error::Result;
+use crate::sync::Ordering::SeqCst;
 
 pub(super) struct Unsynced {
     needs_sync: bool,
+    is_being_synced: bool,
     oldest_lsn: Option<u64>,
     oldest_being_synced: Option<u64>,
 }
@@ -14,6 +16,7 @@ impl Unsynced {
     pub fn at_open(is_writer: bool) -> Self {
         Self {
             needs_sync: is_writer,
+            is_being_synced: false,
             oldest_lsn: None,
             oldest_being_synced: None,
         }
@@ -34,18 +37,29 @@ impl Store {
         both.into_iter().flatten().min()
     }
 
+    /// Whether a flush could have anything to do or to report, dirty pages aside.
+    pub fn needs_flush(&self) -> bool {
+        let unsynced = self.unsynced.lock();
+        unsynced.needs_sync
+            || unsynced.is_being_synced
+            || self.check_usable().is_err()
+            || self.stored_bytes.load(SeqCst) < self.size_bytes()
+    }
+
     pub fn sync(&self) -> Result<()> {
         let _syncing = self.syncing.lock();
         self.check_usable()?;
         {
             let mut unsynced = self.unsynced.lock();
-            if !std::mem::take(&mut unsynced.needs_sync) {
+            if !std::mem::take(&mut unsynced.needs_sync) || self.is_temporary {
                 return Ok(());
             }
+            unsynced.is_being_synced = true;
             unsynced.oldest_being_synced = unsynced.oldest_lsn.take();
         }
         self.note_poison(self.device.sync())?;
-        self.unsynced.lock().oldest_being_synced = None;
+        let mut unsynced = self.unsynced.lock();
+        (unsynced.is_being_synced, unsynced.oldest_being_synced) = (false, None);
         Ok(())
     }
 }

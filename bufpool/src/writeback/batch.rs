@@ -5,10 +5,9 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use super::{OpenFile, WriteBack};
 use crate::error::{ErrorKind, Result};
-use crate::ids::{FrameId, Resident};
-use crate::memory::state::{DIRTY, EXCLUSIVE, WRITING};
+use crate::ids::Resident;
+use crate::memory::state::{DIRTY, EXCLUSIVE, MODIFIED, WRITING};
 use crate::memory::{Claim, State};
-use crate::sync::Ordering::Relaxed;
 
 /// Dropping it settles its frames, even in a panic. Pages that were not written are dirty again.
 pub(super) struct WriteBatch<'a> {
@@ -45,10 +44,9 @@ impl<'a> WriteBatch<'a> {
             if state.has(WRITING) || (state.has(DIRTY) && state.has(EXCLUSIVE)) {
                 return Err(state);
             } else if !state.has(DIRTY) {
-                self.writeback.leave_dirty_set(page.frame);
                 break;
-            } else if let Some(mut latch) = memory.try_copy(page.frame, state) {
-                self.copy(page, latch.begin_write());
+            } else if let Some(latch) = memory.try_copy(page.frame, state) {
+                self.copy(page, &latch);
                 break;
             }
         }
@@ -80,10 +78,8 @@ impl<'a> WriteBatch<'a> {
     fn copy(&mut self, page: Resident, bytes: &[u8]) {
         let start = self.copied_bytes();
         self.buffer[start..][..bytes.len()].copy_from_slice(bytes);
-        if self.writeback.lsns.begin_write(page.frame) {
-            let newest = self.writeback.memory[page.frame].newest_lsn.load(Relaxed);
-            self.log_needed = self.log_needed.max(Some(newest));
-        }
+        let newest_lsn = self.writeback.begin_logged_write(self.file, page.frame);
+        self.log_needed = self.log_needed.max(newest_lsn);
         self.pages.push(page);
         self.written.push(false);
     }
@@ -118,28 +114,18 @@ impl Drop for WriteBatch<'_> {
         if self.pages.is_empty() {
             return;
         }
-        let WriteBack { memory, lsns, .. } = self.writeback;
-        let outcomes = self.pages.iter().zip(&self.written);
-        let written = outcomes.clone().filter(|(_, written)| **written);
-        lsns.end_writes(written.map(|(page, _)| page.frame), &self.file.store);
-        for (&page, &written) in outcomes {
+        let WriteBack { memory, dirty, .. } = self.writeback;
+        let outcomes = self.pages.iter().copied().zip(self.written.iter().copied());
+        let frames = outcomes
+            .clone()
+            .map(|(page, written)| (page.frame, written));
+        self.writeback.end_logged_writes(self.file, frames);
+        for (page, written) in outcomes {
+            // While the write still keeps the page in its frame.
+            let stays = || !written || memory[page.frame].state().has(DIRTY | MODIFIED);
+            dirty.remove_unless(&self.file.dirty, page.frame, stays);
             memory.end_write(page, written);
-            self.writeback.leave_dirty_set(page.frame);
         }
         memory.room().notify();
-    }
-}
-
-impl WriteBack {
-    /// Takes a frame out of the dirty set if it is clean. Skipping this is harmless.
-    fn leave_dirty_set(&self, frame: FrameId) {
-        let state = self.memory[frame].state();
-        if !state.has(DIRTY | WRITING)
-            && let Some(latch) = self.memory.try_copy(frame, state)
-        {
-            self.dirty.remove(frame);
-            drop(latch);
-            self.memory.room().notify();
-        }
     }
 }

@@ -1,17 +1,17 @@
-//! Writing a set of pages, and making files durable.
+//! Writing a set of one file's pages, and making the file durable.
 
 use super::batch::WriteBatch;
 use super::{OpenFile, WriteBack};
 use crate::error::{ErrorKind, Result};
-use crate::ids::Resident;
+use crate::ids::{FrameId, Resident};
 use crate::memory::state::{DIRTY, EXCLUSIVE, WRITING};
 use crate::memory::{Claim, Contender, State};
 
 /// What to do about a dirty page that a writer holds.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum OnGuard {
+pub(super) enum OnGuard {
     Wait,
-    /// For a thread that may hold guards of its own.
+    /// For a thread that may hold guards of its own, or that their holders may be waiting for.
     Skip,
 }
 
@@ -24,8 +24,23 @@ impl OnGuard {
 impl WriteBack {
     pub fn flush(&self, file: &OpenFile) -> Result<()> {
         file.store.check_usable()?;
-        let written =
-            (self.write_dirty_pages(file)).and_then(|()| file.store.withdraw_failed_discard());
+        self.finish_flush(file, self.write_dirty_pages(file))
+    }
+
+    /// Hands the device every change released so far, and the length.
+    pub fn write_dirty_pages(&self, file: &OpenFile) -> Result<()> {
+        file.store.check_usable()?;
+        if file.store.is_temporary() {
+            return Ok(());
+        }
+        let pages = self.oldest_dirty_pages(file, usize::MAX, |_| true);
+        self.write_pages(file, pages, OnGuard::Wait)?;
+        file.store.store_length()
+    }
+
+    /// Syncs after writes that ended as `written`, and reports any failure since the last time.
+    pub(super) fn finish_flush(&self, file: &OpenFile, written: Result<()>) -> Result<()> {
+        let written = written.and_then(|()| file.store.withdraw_failed_discard());
         // Even after a failure, so that what was written is safe.
         let synced = file.store.sync();
         let earlier = file.unreported.lock().take();
@@ -36,84 +51,51 @@ impl WriteBack {
         }
     }
 
-    /// A failure in one file does not stop the others from being flushed.
-    pub fn flush_all(&self) -> Result<()> {
-        let outcomes = self.files.all().into_iter().map(|file| self.flush(&file));
-        let failures = outcomes.filter_map(Result::err);
-        let first = failures
-            .filter(|error| error.kind() != ErrorKind::Closed)
-            .reduce(|first, _| first);
-        first.map_or(Ok(()), Err)
-    }
-
-    /// Hands the device every change released so far, and the length.
-    pub fn write_dirty_pages(&self, file: &OpenFile) -> Result<()> {
-        file.store.check_usable()?;
-        self.write_file_pages(file, self.dirty_pages_of(file).collect(), OnGuard::Wait)?;
-        file.store.store_length()
-    }
-
-    pub fn oldest_unflushed_lsn(&self, file: &OpenFile) -> Option<u64> {
-        let in_memory = self
-            .dirty_pages_of(file)
-            .filter_map(|page| self.lsns.oldest(page.frame));
-        let oldest = in_memory.min();
-        oldest
-            .into_iter()
-            .chain(file.store.oldest_unsynced_lsn())
-            .min()
-    }
-
-    /// The oldest number that the recovery of any file could need.
-    pub fn oldest_needed_lsn(&self) -> Option<u64> {
-        let open = self
-            .files
-            .all()
-            .into_iter()
-            .filter(|file| !file.store.is_closed());
-        let oldest = open
-            .filter_map(|file| self.oldest_unflushed_lsn(&file))
-            .min();
-        // Second, because a file is noted there before it counts as closed.
-        oldest.into_iter().chain(self.files.oldest_lost_lsn()).min()
-    }
-
-    /// Every page that is dirty or being written, and perhaps others.
-    pub fn dirty_pages(&self) -> impl Iterator<Item = Resident> {
-        self.dirty.iter().map(|frame| self.memory.page_in(frame))
-    }
-
-    /// Writes pages of any files, each file's in sorted batches.
-    pub fn write_pages(&self, mut pages: Vec<Resident>, on_guard: OnGuard) -> Result<()> {
-        pages.sort_unstable();
-        let mut outcome = Ok(());
-        for of_one_file in pages.chunk_by(|left, right| left.key.file() == right.key.file()) {
-            if let Some(file) = self.files.get(of_one_file[0].key.file()) {
-                outcome = outcome.and(self.write_file_pages(&file, of_one_file.to_vec(), on_guard));
+    /// Writes those of these claimed pages that are dirty. They are sorted, and none is being written.
+    pub fn write_claimed(&self, claims: &mut [Claim<'_>]) -> Result<()> {
+        let mut dirty: Vec<_> = claims
+            .iter_mut()
+            .filter(|claim| claim.state().has(DIRTY))
+            .collect();
+        let file_of = |claim: &Claim<'_>| claim.page().key.file();
+        for of_one_file in dirty.chunk_by_mut(|left, right| file_of(left) == file_of(right)) {
+            let file = self
+                .files
+                .get(file_of(of_one_file[0]))
+                .expect("a file with pages is open");
+            let mut rest = of_one_file.iter_mut().peekable();
+            while rest.peek().is_some() {
+                self.staging.lend(|buffer| {
+                    let mut batch = WriteBatch::new(self, &file, buffer);
+                    while let Some(claim) = rest.next_if(|_| !batch.is_full()) {
+                        batch.add_claimed(claim);
+                    }
+                    batch.write()
+                })?;
             }
         }
-        outcome
+        Ok(())
     }
 
-    /// Writes a dirty page that the caller has claimed.
-    pub fn write_claimed(&self, claim: &mut Claim<'_>) -> Result<()> {
-        let Some(file) = self.files.get(claim.page().key.file()) else {
-            return Ok(());
-        };
-        self.staging.lend(|buffer| {
-            let mut batch = WriteBatch::new(self, &file, buffer);
-            batch.add_claimed(claim);
-            batch.write()
-        })
-    }
-
-    fn dirty_pages_of(&self, file: &OpenFile) -> impl Iterator<Item = Resident> {
-        self.dirty_pages().filter(|page| page.key.file() == file.id)
+    /// About the `most` oldest of the file's dirty pages that are `wanted`.
+    pub(super) fn oldest_dirty_pages(
+        &self,
+        file: &OpenFile,
+        most: usize,
+        wanted: impl Fn(FrameId) -> bool,
+    ) -> Vec<Resident> {
+        let mut pages = Vec::with_capacity(file.dirty.len().min(most));
+        self.dirty.visit(&file.dirty, most, |frame| {
+            wanted(frame)
+                .then(|| pages.push(self.memory.page_in(frame)))
+                .is_some()
+        });
+        pages
     }
 
     /// Sees to it that what these pages hold now has reached the device. One failure does not keep
     /// the other pages back.
-    fn write_file_pages(
+    pub(super) fn write_pages(
         &self,
         file: &OpenFile,
         mut pages: Vec<Resident>,

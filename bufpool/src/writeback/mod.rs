@@ -1,49 +1,74 @@
 //! Which pages are dirty, and when and in what batches they go out.
 #![forbid(unsafe_code)]
 
+mod async_flush;
 mod batch;
-mod dirty_set;
+mod checkpoint;
+mod dirty_limit;
+mod dirty_list;
 mod flush;
 mod lsn;
 mod registry;
 mod staging;
 mod victims;
-mod writer;
+mod workers;
 
+use std::collections::BTreeMap;
 use std::io;
 use std::sync::Arc;
 
-pub(crate) use flush::OnGuard;
+pub(crate) use victims::Behind;
 
-use self::{dirty_set::DirtySet, lsn::LsnTable, registry::Registry};
-use self::{staging::Staging, victims::DirtyVictims, writer::Writer};
+use self::dirty_list::{DirtyFrames, DirtyList};
+use self::{async_flush::SharedFlush, dirty_limit::DirtyLimit, lsn::OldestLsns};
+use self::{registry::Registry, staging::Staging, victims::DirtyVictims, workers::Workers};
 use crate::error::{Error, Result};
 use crate::ids::{FileId, FrameId, PageKey};
 use crate::memory::state::DIRTY;
 use crate::memory::{Claim, Memory, WriteLatch};
 use crate::store::Store;
-use crate::sync::{Mutex, Ordering::Relaxed};
+use crate::sync::{AtomicBool, Mutex};
 
 pub(crate) type WriteAheadHook = Arc<dyn Fn(u64) -> io::Result<()> + Send + Sync>;
 
+pub(crate) struct WriteBackOptions {
+    pub in_background: bool,
+    /// A seed must give the same run each time, so no thread starts unless a future needs one.
+    pub is_repeatable: bool,
+    pub max_dirty_share: Option<f64>,
+    pub pages_in_core_dumps: bool,
+}
+
 pub(crate) struct WriteBack {
     memory: Arc<Memory>,
+    writes_in_background: bool,
+    is_repeatable: bool,
     files: Registry,
-    dirty: DirtySet,
-    lsns: LsnTable,
+    dirty: DirtyFrames,
+    lsns: OldestLsns,
     victims: DirtyVictims,
+    limit: Option<DirtyLimit>,
     staging: Staging,
-    writer: Writer,
+    async_flush: Arc<SharedFlush<Option<u64>>>,
+    /// Their jobs never wait for a guard, so a guard's holder may wait for them.
+    writers: Arc<Workers>,
+    flushers: Arc<Workers>,
 }
 
 /// A file whose pages can be in the pool.
 pub(crate) struct OpenFile {
     id: FileId,
     store: Store,
+    dirty: DirtyList,
+    /// The oldest number in each copy that is on its way to the device.
+    being_written: Mutex<BTreeMap<FrameId, u64>>,
     /// Taken away at close, so that what it captured is dropped on a user's thread.
     write_ahead: Mutex<Option<WriteAheadHook>>,
     /// The first failed write since the last flush.
     unreported: Mutex<Option<Error>>,
+    async_flush: Arc<SharedFlush<()>>,
+    /// Whether a thread is writing its pages for the dirty limit.
+    has_cleaner: AtomicBool,
 }
 
 impl OpenFile {
@@ -58,32 +83,58 @@ impl OpenFile {
 }
 
 impl WriteBack {
-    pub fn new(memory: Arc<Memory>, pages_in_core_dumps: bool) -> Result<Self> {
+    pub fn new(memory: Arc<Memory>, options: WriteBackOptions) -> Result<Self> {
         let frames = memory.max_frames();
-        Ok(Self {
+        let writeback = Self {
+            writes_in_background: options.in_background,
+            is_repeatable: options.is_repeatable,
             files: Registry::default(),
-            dirty: DirtySet::new(frames)?,
-            lsns: LsnTable::new(frames),
+            dirty: DirtyFrames::new(frames)?,
+            lsns: OldestLsns::default(),
             victims: DirtyVictims::default(),
-            staging: Staging::new(frames, memory.page_size(), pages_in_core_dumps),
-            writer: Writer::default(),
+            limit: options.max_dirty_share.map(DirtyLimit::new),
+            staging: Staging::new(frames, memory.page_size(), options.pages_in_core_dumps),
+            async_flush: Arc::default(),
+            writers: Workers::new("bufpool-writer"),
+            flushers: Workers::new("bufpool-flusher"),
             memory,
-        })
+        };
+        if options.in_background {
+            // One now, so that victims get written even if no thread can be started later.
+            writeback.writers.run(|| {})?;
+        }
+        Ok(writeback)
+    }
+
+    pub fn writes_in_background(&self) -> bool {
+        self.writes_in_background
+    }
+
+    /// Waits for the work that threads have been given, and ends them.
+    pub fn stop(&self, then: impl FnOnce()) {
+        let all = [&self.flushers, &self.writers];
+        all.iter().for_each(|workers| workers.stop());
+        then();
+        all.iter().for_each(|workers| workers.resume_panic());
     }
 
     pub fn add_file(&self, store: Store, hook: Option<WriteAheadHook>) -> Result<Arc<OpenFile>> {
         if hook.is_some() {
-            self.lsns.prepare()?;
+            self.lsns.prepare(self.memory.max_frames())?;
         }
         let file = self.files.add(|id| OpenFile {
             id,
+            dirty: self.dirty.new_list(!store.is_temporary()),
             store,
+            being_written: Mutex::default(),
+            async_flush: Arc::default(),
+            has_cleaner: AtomicBool::new(false),
             write_ahead: Mutex::new(hook),
             unreported: Mutex::default(),
         });
         let file =
             file.ok_or_else(|| Error::invalid("a pool can have at most 65535 files open"))?;
-        if file.store.check_writable().is_ok() {
+        if file.store.check_writable().is_ok() && !file.store.is_temporary() {
             self.files.note_opened_for_recovery(&file.store);
         }
         Ok(file)
@@ -91,26 +142,22 @@ impl WriteBack {
 
     /// The caller has claimed all the file's pages, and will drop them.
     pub fn close_file(&self, file: &OpenFile) -> Option<WriteAheadHook> {
-        if let Some(lsn) = self.oldest_unflushed_lsn(file) {
+        if let Some(lsn) = self.oldest_unflushed_lsn(file)
+            && !file.store.is_temporary()
+        {
             self.files.note_lost_changes(&file.store, lsn);
         }
         file.store.close();
+        self.forget_victims(file.id);
         file.write_ahead.lock().take()
     }
 
     /// Notes that the holder of `latch` is changing its page.
     #[inline]
-    pub fn note_change(&self, latch: &mut WriteLatch<'_>) {
+    pub fn note_change(&self, file: &OpenFile, latch: &mut WriteLatch<'_>) {
         if latch.mark_modified() {
-            self.dirty.insert(latch.page().frame);
+            self.dirty.insert(&file.dirty, latch.page().frame);
         }
-    }
-
-    /// Notes the log record of a change that has itself been noted.
-    pub fn note_lsn(&self, latch: &mut WriteLatch<'_>, lsn: u64) {
-        let frame = latch.page().frame;
-        self.memory[frame].newest_lsn.fetch_max(lsn, Relaxed);
-        self.lsns.record(frame, lsn);
     }
 
     /// Notes that a page is about to be dropped without being written.
@@ -118,9 +165,9 @@ impl WriteBack {
         let frame: FrameId = claim.page().frame;
         if claim.state().has(DIRTY) {
             // Until the next sync the page's older bytes may still be on the device.
-            self.lsns.begin_write(frame);
-            self.lsns.end_writes([frame], &file.store);
-            self.dirty.remove(frame);
+            self.begin_logged_write(file, frame);
+            self.end_logged_writes(file, [(frame, true)].into_iter());
+            self.dirty.remove_unless(&file.dirty, frame, || false);
         }
     }
 }

@@ -67,7 +67,10 @@ impl Registry {
         lost_changes.iter().map(|lost| lost.oldest_lsn).min()
     }
 
-    pub fn all(&self) -> Vec<Arc<OpenFile>> {
-        self.by_id.read().iter().filter_map(Weak::upgrade).collect()
+    /// The open files that are not temporary.
+    pub fn durable(&self) -> Vec<Arc<OpenFile>> {
+        let mut files: Vec<_> = self.by_id.read().iter().filter_map(Weak::upgrade).collect();
+        files.retain(|file| !file.store.is_closed() && !file.store.is_temporary());
+        files
     }
 }

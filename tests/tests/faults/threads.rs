@@ -6,7 +6,7 @@ use std::sync::{Arc, Mutex};
 use std::{io, thread};
 
 use bufpool::sim::{Disk, Fault, SECTOR_BYTES};
-use bufpool::{ErrorKind, File, FileOptions, Pool};
+use bufpool::{ErrorKind, File, FileOptions, Pace, Pool};
 use bufpool_tests::{set_word, word};
 use fastrand::Rng;
 use futures::executor::block_on;
@@ -80,10 +80,17 @@ impl Run {
     /// Returns, for each page, the newest change that the pool has called durable.
     fn checkpoint_repeatedly(&self) -> Vec<u64> {
         let (mut promised, mut trimmed) = (vec![0; PAGES as usize], 0);
-        while self.has_power() {
+        for round in (0..).take_while(|_| self.has_power()) {
             let released: Vec<u64> = self.released.iter().map(|lsn| lsn.load(SeqCst)).collect();
             let next_lsn = self.log.lock().unwrap().len() as u64 + 1;
-            let oldest = match self.allow(self.pool.checkpoint(next_lsn)) {
+            let is_incremental = round % 3 == 2;
+            let outcome = match round % 3 {
+                0 => self.pool.checkpoint(next_lsn),
+                1 => futures::executor::block_on(self.pool.checkpoint_async(next_lsn)),
+                _ => self.pool.checkpoint_before(next_lsn, Pace::new().depth(3)),
+            };
+            let oldest = match self.allow(outcome) {
+                Some(oldest) if is_incremental => Some(oldest),
                 Some(oldest) => {
                     for (promised, released) in promised.iter_mut().zip(released) {
                         *promised = released.max(*promised);
@@ -187,6 +194,10 @@ fn run(seed: u64) -> usize {
     let builder = Pool::builder()
         .simulated_disk(disk.clone())
         .page_size(PAGE_SIZE);
+    let builder = match random.bool() {
+        true => builder.max_dirty_share(0.5),
+        false => builder,
+    };
     let pool = builder.frames(MOST_FRAMES).build().unwrap();
     let run = Run {
         file: create(&pool, "data", logged, PAGES + TAIL_PAGES),

@@ -10,7 +10,7 @@ use bufpool_tests::{Fixture, PAGE};
 
 use crate::support::*;
 
-fn change(file: &File, page: u64, lsn: u64) {
+fn fill_logged(file: &File, page: u64, lsn: u64) {
     let mut guard = file.write(page).unwrap();
     guard.set_lsn(lsn);
     guard.fill(1);
@@ -25,9 +25,9 @@ fn the_hook_hears_the_newest_number_and_the_oldest_waits_for_the_sync() {
         Ok(())
     });
     let file = create(&pool_on(&disk, 1), "data", options, 2);
-    change(&file, 0, 10);
-    change(&file, 0, 20);
-    change(&file, 1, 30);
+    fill_logged(&file, 0, 10);
+    fill_logged(&file, 0, 20);
+    fill_logged(&file, 1, 30);
     assert_eq!(disk.live_image("data").unwrap()[..PAGE], [1; PAGE]);
     assert_eq!(file.oldest_unflushed_lsn(), Some(10));
     file.flush().unwrap();
@@ -53,8 +53,8 @@ fn a_hook_that_fails_or_panics_holds_pages_back_until_it_works() {
         let fixture = Fixture::with(Pool::builder().frames(2), options, 3);
         let (file, side) = (&fixture.file, fixture.path("data.dw"));
         let empty_side = std::fs::read(&side).unwrap();
-        change(file, 0, 7);
-        change(file, 1, 8);
+        fill_logged(file, 0, 7);
+        fill_logged(file, 1, 8);
 
         expect_error(file.read(2), ErrorKind::WriteAhead, words);
         expect_error(file.flush(), ErrorKind::WriteAhead, words);

@@ -16,6 +16,7 @@ mod record;
 mod shadow;
 mod shard;
 mod share;
+mod shrink;
 mod sketch;
 mod tuner;
 mod tuning;
@@ -268,6 +269,14 @@ impl Replacer for Chameleon {
         debug_assert!(std::ptr::eq(self.shard_of(from), self.shard_of(to)));
         let _locked = self.shard_of(from).lock();
         self.records.relocate(from, to)
+    }
+
+    fn coldest_first(&self) -> Vec<FrameId> {
+        self.rank_frames()
+    }
+
+    fn transfer(&self, from: FrameId, to: FrameId, _access: Access) {
+        self.move_record(from, to);
     }
 
     fn remove(&self, frame: FrameId) {

@@ -171,6 +171,10 @@ impl Records {
         Self(bytemuck::zeroed_slice_box(max_frames))
     }
 
+    pub fn len(&self) -> usize {
+        self.0.len()
+    }
+
     #[inline]
     pub fn get(&self, frame: FrameId) -> Record {
         Record(self.0[frame.index()].load(Relaxed))

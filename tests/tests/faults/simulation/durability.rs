@@ -1,6 +1,7 @@
 //! The steps that make promises about the disk, and those that call them in.
 
-use bufpool::ErrorKind;
+use bufpool::{ErrorKind, Pace};
+use futures::executor::block_on;
 
 use super::model::Protection;
 use super::world::World;
@@ -17,7 +18,12 @@ impl World<'_> {
 
     pub fn flush(&mut self, index: usize) {
         self.trace(format_args!("{index}: flush"));
-        let outcome = self.handle(index).flush();
+        let file = self.handle(index);
+        let outcome = match self.random.u8(..16) {
+            0 => block_on(file.flush_async()),
+            _ => file.flush(),
+        };
+        drop(file);
         if self.allow(outcome).is_some() {
             self.note_flush(index);
             assert_eq!(self.handle(index).oldest_unflushed_lsn(), None);
@@ -55,7 +61,11 @@ impl World<'_> {
 
     pub fn checkpoint(&mut self) {
         self.trace(format_args!("checkpoint"));
-        match self.allow(self.pool.checkpoint(u64::MAX)) {
+        let outcome = match self.random.u8(..16) {
+            0 => block_on(self.pool.checkpoint_async(u64::MAX)),
+            _ => self.pool.checkpoint(u64::MAX),
+        };
+        match self.allow(outcome) {
             Some(oldest) => {
                 // Only a file that is closed can still need the log.
                 assert!(oldest == u64::MAX || self.files.iter().any(|file| file.handle.is_none()));
@@ -64,6 +74,33 @@ impl World<'_> {
                 self.drop_futures(index);
             }
             None => (0..self.files.len()).for_each(|index| self.note_failure_reported(index)),
+        }
+    }
+
+    pub fn write_back(&mut self, index: usize) {
+        self.trace(format_args!("{index}: write back"));
+        let outcome = self.handle(index).write_back();
+        let path = self.files[index].path.clone();
+        if self.allow(outcome).is_some() {
+            let image = self.disk.live_image(&path).unwrap();
+            self.model(index).check_written(image);
+        }
+    }
+
+    pub fn checkpoint_incrementally(&mut self) {
+        let lsn = (self.last_lsn + 1).saturating_sub(self.random.u64(..8));
+        let pace = Pace::new().depth(self.random.usize(1..6));
+        self.trace(format_args!("checkpoint before {lsn}, at {pace:?}"));
+        let Some(trim_to) = self.allow(self.pool.checkpoint_before(lsn, pace)) else {
+            return (0..self.files.len()).for_each(|index| self.note_failure_reported(index));
+        };
+        assert_eq!(trim_to, lsn);
+        for index in 0..self.files.len() {
+            let (disk, path) = (self.disk.clone(), self.files[index].path.clone());
+            let image = || disk.durable_image(&path).unwrap_or_default();
+            let advanced = self.model(index).check_oldest_lsn(Some(trim_to), image);
+            self.tally
+                .add("incremental checkpoint advanced", advanced.into());
         }
     }
 

@@ -261,6 +261,21 @@ impl Model {
         advanced
     }
 
+    /// Checks what a successor would find if the process died now.
+    pub fn check_written(&mut self, mut image: Vec<u8>) {
+        if self.lost_a_write {
+            return;
+        }
+        let (len, bodies) = self.decode(&mut image);
+        assert_eq!(len, self.len, "{}: the written length", self.name);
+        for (number, body) in bodies.into_iter().enumerate() {
+            match body {
+                Some(body) => self.check_read(number, 0, body),
+                None => assert!(self.pages[number].reads_may_fail, "page {number}"),
+            }
+        }
+    }
+
     fn may_be_stored(&self, number: usize, body: Option<&[u8]>, may_tear: bool) -> bool {
         let page = &self.pages[number];
         match body {

@@ -67,6 +67,10 @@ impl<'a> World<'a> {
             .page_size(page_size)
             .frames(random.usize(1..=max_frames))
             .max_frames(max_frames);
+        let builder = match random.u8(..4) {
+            0 => builder.max_dirty_share(random.choice([0.1, 0.5, 1.0]).unwrap()),
+            _ => builder,
+        };
         let mut world = Self {
             pool: builder.clone().build().unwrap(),
             misdirects: random.u8(..8) == 0,
@@ -162,8 +166,10 @@ impl<'a> World<'a> {
             }
             70..76 => self.set_len(index),
             76..79 => self.discard(index),
-            79..86 => self.flush(index),
-            86..89 => self.checkpoint(),
+            79..83 => self.flush(index),
+            83..84 => self.write_back(index),
+            84..87 => self.checkpoint_incrementally(),
+            87..89 => self.checkpoint(),
             89..91 => self.close(index),
             91..93 => self.cut_power_in_flush(index),
             93..94 => self.disk.power_cut(),

@@ -1,0 +1,191 @@
+//! The optional limit on dirty pages: writing the oldest early, and slowing those who make more.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
+
+use super::flush::OnGuard;
+use super::workers::Outcome;
+use super::{OpenFile, WriteBack};
+use crate::event::Event;
+use crate::ids::FrameId;
+use crate::memory::state::EXCLUSIVE;
+use crate::store::MOST_PAGES_PER_BATCH;
+use crate::sync::{AtomicUsize, Ordering::SeqCst, thread};
+
+/// Writing starts at this part of the limit, which leaves the rest to absorb a burst.
+const CLEANING_FROM: f64 = 0.5;
+/// With a small limit, a full batch would take the hot pages too.
+const PART_CLEANED_AT_ONCE: f64 = 0.125;
+/// Writers are slowed from this part on.
+const SLOWING_FROM: f64 = 0.75;
+/// A page's delay halfway from there to the limit, about what a fast disk takes to write one. It
+/// grows without bound toward the limit, so it finds the pace of any disk.
+const HALFWAY_DELAY: Duration = Duration::from_micros(10);
+/// Shorter sleeps cost more than they ask for, so delays are saved up. Longer ones outlast the news.
+const SLEEPS: std::ops::RangeInclusive<Duration> =
+    Duration::from_micros(100)..=Duration::from_millis(10);
+/// Finding the file with the most dirty pages looks at every file, so it is not done for each page.
+const PAGES_PER_LOOK: u64 = 256;
+
+pub(super) struct DirtyLimit {
+    share: f64,
+    cleaners: AtomicUsize,
+    pages_admitted: AtomicU64,
+    owed_nanos: AtomicU64,
+    cleaned: Event,
+}
+
+impl DirtyLimit {
+    pub fn new(share: f64) -> Self {
+        Self {
+            share,
+            cleaners: AtomicUsize::new(0),
+            pages_admitted: AtomicU64::new(0),
+            owed_nanos: AtomicU64::new(0),
+            cleaned: Event::default(),
+        }
+    }
+
+    /// How long to sleep before making a page dirty, with the limit used to `fullness`.
+    fn delay(&self, fullness: f64) -> Option<Duration> {
+        if !(SLOWING_FROM..1.0).contains(&fullness) {
+            return None;
+        }
+        let nearness = (fullness - SLOWING_FROM) / (1.0 - fullness);
+        let nanos = (HALFWAY_DELAY.as_nanos() as f64 * nearness * nearness)
+            .min(SLEEPS.end().as_nanos() as f64) as u64;
+        let owed = Duration::from_nanos(self.owed_nanos.fetch_add(nanos, Relaxed) + nanos);
+        (owed >= *SLEEPS.start()).then(|| Duration::from_nanos(self.owed_nanos.swap(0, Relaxed)))
+    }
+}
+
+impl WriteBack {
+    /// Whether a writer should call [`admit_dirty_page`](Self::admit_dirty_page) first.
+    #[inline]
+    pub fn is_cleaning(&self) -> bool {
+        self.limit.is_some() && self.fullness() >= CLEANING_FROM
+    }
+
+    /// Sees to it that old pages are being written, and waits as long as the limit demands. The
+    /// caller may hold guards: nothing that it waits for waits for one.
+    pub fn admit_dirty_page(self: &Arc<Self>, file: &Arc<OpenFile>) {
+        let Some(limit) = self.limit.as_ref().filter(|_| !file.store.is_temporary()) else {
+            return;
+        };
+        if !self.writes_in_background {
+            self.dirtiest_idle_file()
+                .inspect(|file| _ = self.clean_oldest(file));
+            return self.writers.resume_panic();
+        }
+        if let Some(delay) = self.pace(limit, file) {
+            thread::sleep(delay);
+        }
+        limit.cleaned.wait_for(|| self.may_dirty(file));
+    }
+
+    pub async fn admit_dirty_page_async(self: &Arc<Self>, file: &Arc<OpenFile>) {
+        let Some(limit) = self.limit.as_ref().filter(|_| !file.store.is_temporary()) else {
+            return;
+        };
+        if let Some(delay) = self.pace(limit, file) {
+            let slept = Outcome::new();
+            let alarm = slept.clone();
+            let sleep = move || {
+                thread::sleep(delay);
+                alarm.set(Ok(()));
+            };
+            if self.flushers.run(sleep).is_ok() {
+                let _ = slept.wait_async().await;
+            }
+        }
+        limit.cleaned.wait_for_async(|| self.may_dirty(file)).await;
+    }
+
+    fn most_dirty_pages(&self) -> f64 {
+        let share = self.limit.as_ref().map_or(1.0, |limit| limit.share);
+        (share * self.memory.frame_count() as f64).floor().max(1.0)
+    }
+
+    fn fullness(&self) -> f64 {
+        self.dirty.len() as f64 / self.most_dirty_pages()
+    }
+
+    fn pace(self: &Arc<Self>, limit: &DirtyLimit, file: &Arc<OpenFile>) -> Option<Duration> {
+        let is_time = limit
+            .pages_admitted
+            .fetch_add(1, Relaxed)
+            .is_multiple_of(PAGES_PER_LOOK);
+        if (is_time || limit.cleaners.load(SeqCst) == 0)
+            && let Some(dirtiest) = self.dirtiest_idle_file()
+        {
+            self.start_cleaner(dirtiest);
+        }
+        if self.fullness() >= 1.0 {
+            self.start_cleaner(file.clone());
+        }
+        limit.delay(self.fullness())
+    }
+
+    /// At the limit a writer waits for its own file alone, so that another's slow log cannot stop it.
+    fn may_dirty(&self, file: &OpenFile) -> Option<()> {
+        (self.fullness() < 1.0 || !file.has_cleaner.load(SeqCst)).then_some(())
+    }
+
+    fn dirtiest_idle_file(&self) -> Option<Arc<OpenFile>> {
+        let files = self.files.durable().into_iter();
+        let idle = files.filter(|file| file.dirty.len() > 0 && !file.has_cleaner.load(SeqCst));
+        idle.max_by_key(|file| file.dirty.len())
+    }
+
+    fn start_cleaner(self: &Arc<Self>, file: Arc<OpenFile>) {
+        let Some(limit) = self
+            .limit
+            .as_ref()
+            .filter(|_| !file.has_cleaner.swap(true, SeqCst))
+        else {
+            return;
+        };
+        limit.cleaners.fetch_add(1, SeqCst);
+        let (writeback, own) = (self.clone(), file.clone());
+        if self
+            .writers
+            .run(move || writeback.run_cleaner(&own))
+            .is_err()
+        {
+            self.end_cleaner(&file);
+        }
+    }
+
+    fn run_cleaner(self: &Arc<Self>, file: &OpenFile) {
+        let mut has_written = false;
+        while self.is_cleaning() && self.clean_oldest(file) {
+            has_written = true;
+            self.limit.iter().for_each(|limit| limit.cleaned.notify());
+        }
+        let next = (has_written && self.is_cleaning()).then(|| self.dirtiest_idle_file());
+        self.end_cleaner(file);
+        next.flatten()
+            .into_iter()
+            .for_each(|next| self.start_cleaner(next));
+    }
+
+    fn end_cleaner(&self, file: &OpenFile) {
+        file.has_cleaner.store(false, SeqCst);
+        if let Some(limit) = &self.limit {
+            limit.cleaners.fetch_sub(1, SeqCst);
+            limit.cleaned.notify();
+        }
+    }
+
+    /// Writes a batch of the file's oldest dirty pages. Returns whether another is worth trying.
+    fn clean_oldest(&self, file: &OpenFile) -> bool {
+        let most = (self.most_dirty_pages() * PART_CLEANED_AT_ONCE) as usize;
+        let is_idle = |frame: FrameId| !self.memory[frame].state().has(EXCLUSIVE);
+        let pages = self.oldest_dirty_pages(file, most.clamp(1, MOST_PAGES_PER_BATCH), is_idle);
+        !pages.is_empty()
+            && (self.writers)
+                .contain(|| self.write_pages(file, pages, OnGuard::Skip))
+                .is_ok()
+    }
+}

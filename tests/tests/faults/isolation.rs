@@ -1,0 +1,141 @@
+//! One file's slow log holds up neither misses nor other files, and shrinking keeps what is hot.
+
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::thread;
+
+use bufpool::policy::Policy;
+use bufpool::sim::Disk;
+use bufpool::{FileOptions, Pool, PoolBuilder};
+use bufpool_tests::PAGE;
+use futures::executor::block_on;
+
+use crate::support::*;
+
+fn builder(disk: &Disk, frames: usize) -> PoolBuilder {
+    Pool::builder().simulated_disk(disk.clone()).frames(frames)
+}
+
+#[test]
+fn a_stuck_log_stops_no_miss_and_no_other_files_writes() {
+    for (frames, stuck_pages, limit) in [(16, 15, 1.0), (1024, 100, 0.05), (1024, 900, 1.0)] {
+        let (disk, log) = (Disk::new(1), StuckLog::default());
+        let mut builder = builder(&disk, frames);
+        if limit < 1.0 {
+            builder = builder.max_dirty_share(limit);
+        }
+        let pool = builder.build().unwrap();
+        let pages = 3 * frames as u64;
+        let stuck = create(&pool, "stuck", log.options(), pages);
+        let other = create(&pool, "other", FileOptions::new(), pages);
+        let _release = log.release_on_drop();
+        // The limit holds back the stuck file's own writers, and rightly.
+        let stuck_pages = stuck_pages.min((limit * frames as f64) as u64 - 1);
+        (0..stuck_pages).for_each(|page| change(&stuck, page, 1));
+
+        (0..pages).for_each(|page| fill(&other, page, page as u8));
+        (0..pages).for_each(|page| assert_filled(&other, page, page as u8));
+        other.flush().unwrap();
+        log.await_a_call();
+        for page in stuck_pages..pages {
+            assert_filled(&stuck, page, 0);
+            assert_eq!(block_on(other.read_async(page)).unwrap()[0], page as u8);
+        }
+        if limit == 1.0 {
+            change(&stuck, pages - 1, 2);
+        }
+        assert!(!log.callers().contains(&thread::current().id()));
+    }
+}
+
+#[test]
+fn a_writer_that_outruns_its_device_leaves_the_hot_pages_resident() {
+    let disk = Disk::new(1);
+    let pool = builder(&disk, 2048).build().unwrap();
+    let [hot, bulk] = ["hot", "bulk"].map(|name| create(&pool, name, FileOptions::new(), 6000));
+    let mut random = fastrand::Rng::with_seed(1);
+    for step in 0..20_000 {
+        assert_filled(
+            &hot,
+            random.u64(..if step % 8 == 0 { 6000 } else { 256 }),
+            0,
+        );
+    }
+    let once = bulk.with_hint(bufpool::policy::Hint::Once);
+    // A machine that stalls the writer's thread can cost them too, so one good round is enough.
+    let keeps_them = |_| {
+        (0..256).for_each(|page| assert_filled(&hot, page, 0));
+        (0..6000).for_each(|page| fill(&once, page, 1));
+        (0..256).all(|page| hot.is_resident(page))
+    };
+    assert!((0..20).any(keeps_them));
+}
+
+#[test]
+fn shrinking_keeps_the_hottest_pages_and_merges_the_writes() {
+    for name in ["chameleon", "lru"] {
+        let disk = Disk::new(1);
+        let builder = builder(&disk, 2048).policy(name.parse::<Policy>().unwrap());
+        let pool = builder.read_ahead(false).build().unwrap();
+        let file = create(&pool, "data", FileOptions::new(), 2048);
+        // The hot pages are in the highest frames. Misses in between make time pass.
+        let hot = 1792..2048;
+        for page in 0..2048 {
+            fill(&file, page, page as u8);
+            if page % 64 == 0 {
+                hot.clone().for_each(|page| fill(&file, page, page as u8));
+            }
+        }
+        hot.clone()
+            .for_each(|page| assert_filled(&file, page, page as u8));
+        pool.resize(300).unwrap();
+        assert!(hot.clone().all(|page| file.is_resident(page)), "{name}");
+        assert!(
+            pool.stats().device_writes < 100,
+            "{name}: {:?}",
+            pool.stats()
+        );
+        (0..2048).for_each(|page| assert_filled(&file, page, page as u8));
+        file.flush().unwrap();
+        let stored = disk.durable_image("data").unwrap();
+        assert!(
+            stored
+                .iter()
+                .step_by(PAGE)
+                .copied()
+                .eq((0..2048).map(|page| page as u8))
+        );
+    }
+}
+
+#[test]
+fn every_policy_can_shrink() {
+    for name in Policy::names() {
+        let builder = builder(&Disk::new(1), 64).policy(name.parse().unwrap());
+        let pool = builder.build().unwrap();
+        let file = create(&pool, "data", FileOptions::new(), 200);
+        for frames in [40, 3, 64, 1] {
+            (0..400).for_each(|step| fill(&file, step * step % 200, frames as u8));
+            pool.resize(frames).unwrap();
+            (0..400).for_each(|step| assert_filled(&file, step * step % 200, frames as u8));
+        }
+    }
+}
+
+#[test]
+fn a_panic_in_the_disks_observer_reaches_the_test_from_any_thread() {
+    for (background_writer, pages) in [(false, 1), (false, 8), (true, 1), (true, 8)] {
+        let outcome = catch_unwind(AssertUnwindSafe(|| {
+            let disk = Disk::new(1);
+            let pool = builder(&disk, 2)
+                .background_writer(background_writer)
+                .build()
+                .unwrap();
+            let file = create(&pool, "data", FileOptions::new(), 8);
+            disk.observe_writes(|_, _, _| panic!("too early"));
+            (0..pages).for_each(|page| drop(file.overwrite(page)));
+            let _ = block_on(pool.flush_async());
+            disk.observe_writes(|_, _, _| {});
+        }));
+        assert_eq!(outcome.unwrap_err().downcast_ref(), Some(&"too early"));
+    }
+}
