@@ -43,6 +43,7 @@ mod lane;
 #[allow(unsafe_code)]
 mod memory;
 pub mod policy;
+mod recorder;
 mod stats;
 mod store;
 mod sync;

@@ -5,11 +5,12 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 /// Lowest first. Each may import only those before it.
-const MODULES: [&str; 13] = [
+const MODULES: [&str; 14] = [
     "sync",
     "ids",
     "error",
     "lane",
+    "recorder",
     "stats",
     "waking",
     "event",

@@ -21,6 +21,7 @@ const SECTOR_BLOCKS: u8 = 1 << 1;
 const SMALL_LIMIT: u8 = 1 << 2;
 const ONE_VOLUME: u8 = 1 << 3;
 const COLUMNS: u8 = 1 << 4;
+const SPACES: u8 = 1 << 5;
 
 /// A few compressed bytes can rightly hold millions of requests, which would pass for a hang.
 const LIMIT: u64 = 20_000;
@@ -38,6 +39,7 @@ fuzz_target!(|data: &[u8]| {
     options
         .volumes
         .extend(is_on(ONE_VOLUME).then(|| "0".into()));
+    options.delimiter = is_on(SPACES).then(|| "space".parse().unwrap());
     if is_on(COLUMNS) {
         let mut parts = rest.splitn(2, |&byte| byte == b'\n');
         let spec = String::from_utf8_lossy(parts.next().unwrap_or_default());

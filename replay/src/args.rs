@@ -98,10 +98,10 @@ pub struct Args {
     )]
     #[arg(help = policy_help(), help_heading = "Run")]
     pub policy: Vec<Contender>,
-    /// A power of two from 512 to 64KiB
-    #[arg(long, value_name = "BYTES", value_parser = parse_page_bytes, default_value = "4096")]
+    /// A power of two from 512 to 64KiB [default: 4096, or that of the pool that was recorded]
+    #[arg(long, value_name = "BYTES", value_parser = parse_page_bytes)]
     #[arg(help_heading = "Run")]
-    pub page_size: u64,
+    page_size: Option<u64>,
     /// Where the trace's pages lie on the device
     #[arg(long, default_value = "packed", help_heading = "Run")]
     pub layout: LayoutKind,
@@ -211,7 +211,8 @@ impl Args {
         options.format = self.format;
         options.columns = self.columns.clone();
         options.delimiter = self.delimiter;
-        options.page_bytes = self.page_size;
+        options.page_bytes = self.page_size.unwrap_or(options.page_bytes);
+        options.prefer_stated_page_size = self.page_size.is_none();
         options.block_bytes = self.block_size;
         options.skip_bad = self.skip_bad;
         options.volumes = self.volume.clone();

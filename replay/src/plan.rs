@@ -103,7 +103,7 @@ impl Plan {
             layout: Layout::new(args.layout, &footprint)?,
             layout_kind: args.layout,
             pace: by_rate.or(args.device.speed.map(Pace::TimesTraceSpeed)),
-            page_bytes: args.page_size,
+            page_bytes: summary.page_bytes,
             distinct_pages: footprint.pages(),
             trace,
             accesses,

@@ -10,6 +10,7 @@ mod optimistic;
 mod options;
 mod pace;
 mod pool;
+mod recording;
 #[cfg(feature = "redb")]
 mod redb;
 mod stream;
@@ -22,6 +23,7 @@ pub use optimistic::PageView;
 pub use options::FileOptions;
 pub use pace::Pace;
 pub use pool::Pool;
+pub use recording::{Recording, RecordingStats};
 pub use stream::PageStream;
 pub use warm_start::WarmStart;
 

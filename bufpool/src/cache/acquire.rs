@@ -14,6 +14,7 @@ use crate::event::Ticket;
 use crate::ids::{FrameId, PageKey, Resident};
 use crate::memory::state::{CROWDED, LOADING};
 use crate::memory::{Claim, Contender, Found, ReadLatch, Standing, State, WriteLatch};
+use crate::recorder::Use;
 
 /// A thread that dirties pages faster than they can be written would push every clean page out of
 /// the pool. So it waits for its own file's batch, unless that takes longer than a healthy one can.
@@ -199,9 +200,10 @@ impl<'a> Acquisition<'a> {
                 found.state().standing() == Standing::Requested && self.own_read.is_none();
             match self.intent {
                 Intent::Peek => {}
-                Intent::Read => self.file.note_use(found, true),
-                Intent::Write => self.file.note_use(found, !is_a_streams),
-                Intent::ReadMidStream | Intent::Overwrite => self.file.note_use(found, false),
+                Intent::Read => self.file.note_use(found, Use::Read, true),
+                Intent::Write => self.file.note_use(found, Use::Write, !is_a_streams),
+                Intent::ReadMidStream => self.file.note_use(found, Use::Read, false),
+                Intent::Overwrite => self.file.note_use(found, Use::Write, false),
             }
         }))
     }
@@ -263,7 +265,7 @@ impl<'a> Acquisition<'a> {
         let mut latch = file.pages.hand_over(claim);
         latch.fill(0);
         file.writeback().note_change(&file.file, &mut latch);
-        file.adopt(latch.page(), Standing::Awaited, false);
+        file.adopt(latch.page(), Standing::Awaited, Use::Overwrite, false);
         Ok(Some(Step::Done(Latch::Exclusive(latch, true))))
     }
 }

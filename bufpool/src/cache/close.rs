@@ -35,6 +35,7 @@ impl CachedFile {
         };
         let _hook = writeback.close_file(&self.file);
         fenced.drop_pages(|_, _| true);
+        self.cache.recorder.note_closed(self.file.key(0).file());
         closed_with.insert(outcome).clone()
     }
 

@@ -40,6 +40,7 @@ impl CachedFile {
         let kept_bytes = before.min(size_bytes);
         fenced.zero_from(kept_bytes / page_size, (kept_bytes % page_size) as usize);
         fenced.drop_pages(|page, _| page >= kept_bytes.div_ceil(page_size));
+        self.record_discard(kept_bytes.div_ceil(page_size)..before.div_ceil(page_size));
         Ok(())
     }
 
@@ -56,9 +57,14 @@ impl CachedFile {
             store.check_writable()?;
             store.check_page(pages.end - 1).map(|()| pages.clone())
         })?;
+        self.record_discard(pages.clone());
         let outcome = store.zero_pages(pages);
         // After a failure the device may hold either, so clean pages are read from it again.
         fenced.drop_pages(|_, dirty| outcome.is_ok() || !dirty);
         outcome
+    }
+
+    fn record_discard(&self, pages: Range<u64>) {
+        (self.cache.recorder).note_discarded(self.file.key(0).file(), pages);
     }
 }

@@ -8,6 +8,7 @@ use crate::lane::Lane;
 use crate::memory::state::{CROWDED, DIRTY, EXCLUSIVE, OVERDUE, UNTRACKED, WRITER_WAITING};
 use crate::memory::{Found, RacyBytes, ReadLatch, Standing, WriteLatch};
 use crate::policy::{Access, Replacer};
+use crate::recorder::Use;
 use crate::stats::Counter;
 use crate::sync::Ordering::Relaxed;
 
@@ -20,7 +21,7 @@ impl CachedFile {
             && !found.state().has(NO_NEW_READERS | UNTRACKED)
             && let Some(latch) = found.try_read(false)
         {
-            self.note_hit(found);
+            self.note_hit(found, Use::Read);
             return Ok(latch);
         }
         // Taken apart, or the fast way would go through this result's memory too.
@@ -96,8 +97,9 @@ impl CachedFile {
     pub fn try_upgrade<'a>(&self, latch: ReadLatch<'a>) -> Result<WriteLatch<'a>, ReadLatch<'a>> {
         let (latch, standing) = latch.try_upgrade()?;
         // A peek may be at a page that the policy has yet to see.
-        if standing != Standing::Tracked {
-            self.adopt(latch.page(), standing, false);
+        match standing {
+            Standing::Tracked => (self.cache.recorder).note_access(latch.page().key, Use::Upgrade),
+            _ => self.adopt(latch.page(), standing, Use::Write, false),
         }
         Ok(latch)
     }
@@ -119,7 +121,7 @@ impl CachedFile {
         }
         let value = read(found.racy_bytes());
         found.is_unchanged().then(|| {
-            self.note_hit(found);
+            self.note_hit(found, Use::Read);
             value
         })
     }
@@ -152,7 +154,7 @@ impl CachedFile {
             return None;
         }
         let latch = found.try_read(true)?;
-        self.note_use(found, intent == Intent::Read);
+        self.note_use(found, Use::Read, intent == Intent::Read);
         Some(latch)
     }
 
@@ -162,7 +164,9 @@ impl CachedFile {
         if found.state().has(OVERDUE | UNTRACKED) {
             return None;
         }
-        found.try_write().inspect(|_| self.note_hit(found))
+        found
+            .try_write()
+            .inspect(|_| self.note_hit(found, Use::Write))
     }
 
     #[inline]
@@ -172,15 +176,15 @@ impl CachedFile {
     }
 
     /// Counts an access to a page that has been latched since it was found, and tells the policy.
-    pub(super) fn note_use(&self, found: Found<'_>, read_ahead: bool) {
+    pub(super) fn note_use(&self, found: Found<'_>, kind: Use, read_ahead: bool) {
         match found.state().standing() {
-            Standing::Tracked => self.note_hit(found),
-            standing => self.adopt(found.page(), standing, read_ahead),
+            Standing::Tracked => self.note_hit(found, kind),
+            standing => self.adopt(found.page(), standing, kind, read_ahead),
         }
     }
 
     #[inline(always)]
-    fn note_hit(&self, found: Found<'_>) {
+    fn note_hit(&self, found: Found<'_>, kind: Use) {
         if self
             .ticker
             .is_at(found.descriptor().reported_at.load(Relaxed))
@@ -188,13 +192,14 @@ impl CachedFile {
         {
             self.counters.add_in(lane, Counter::Hits, 1);
         } else {
-            self.report_hit(found.page());
+            self.report_hit(found.page(), kind);
         }
     }
 
     #[cold]
     #[inline(never)]
-    fn report_hit(&self, page: Resident) {
+    fn report_hit(&self, page: Resident, kind: Use) {
+        self.cache.recorder.note_access(page.key, kind);
         let access = self.access(page.key);
         self.counters.add_in(access.lane, Counter::Hits, 1);
         let reported_at = &self.cache.memory[page.frame].reported_at;

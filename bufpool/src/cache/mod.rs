@@ -16,6 +16,7 @@ mod read_ahead;
 mod resize;
 mod wait;
 
+use std::io::Write;
 use std::sync::Arc;
 
 use blockdev::Engine;
@@ -29,6 +30,7 @@ use self::{fence::Fence, prefetched::Prefetched, read_ahead::ReadAhead};
 use crate::error::Result;
 use crate::memory::{KeySpace, Memory, Transfers};
 use crate::policy::{AnyReplacer, Hint, PolicyStats, Replacer, Ticker};
+use crate::recorder::{Recorder, Session};
 use crate::stats::Counters;
 use crate::store::Store;
 use crate::sync::{AtomicUsize, Mutex};
@@ -43,6 +45,7 @@ pub(crate) struct Cache {
     prefetched: CachePadded<Prefetched>,
     read_ahead: ReadAhead,
     polling: Polling,
+    recorder: Recorder,
     /// The allowances of all live streams.
     stream_frames: CachePadded<AtomicUsize>,
 }
@@ -80,12 +83,25 @@ impl Cache {
             prefetched: CachePadded::default(),
             read_ahead: ReadAhead::new(reads_ahead),
             polling,
+            recorder: Recorder::default(),
             stream_frames: CachePadded::default(),
         }
     }
 
     pub fn policy_stats(&self) -> PolicyStats {
         self.policy.stats()
+    }
+
+    pub fn start_recording(&self, output: Box<dyn Write + Send>) -> Result<Arc<Session>> {
+        let session = self.recorder.start(output, self.memory.page_size())?;
+        // Every hit then goes the cold way, which is the only one that looks at the recorder.
+        self.policy.ticker(Hint::Normal).set_stopped(true);
+        Ok(session)
+    }
+
+    pub fn stop_recording(&self) {
+        self.policy.ticker(Hint::Normal).set_stopped(false);
+        self.recorder.stop();
     }
 
     fn engine(&self) -> &Engine {
@@ -101,6 +117,7 @@ impl Cache {
 
 impl CachedFile {
     pub fn new(cache: Arc<Cache>, file: Arc<OpenFile>) -> Self {
+        (cache.recorder).note_opened(file.key(0).file(), file.store().path());
         Self {
             pages: KeySpace::new(
                 cache.memory.clone(),

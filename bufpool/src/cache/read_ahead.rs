@@ -7,6 +7,7 @@ use crate::ids::Resident;
 use crate::lane::Lane;
 use crate::memory::Standing;
 use crate::policy::{Access, Replacer, Run, StrideDetector};
+use crate::recorder::Use;
 use crate::stats::Counter;
 use crate::sync::{Mutex, Ordering::Relaxed};
 
@@ -146,8 +147,9 @@ impl Follower {
 impl CachedFile {
     /// Hands a latched page to the policy. `standing` is what the frame's was until now.
     #[inline(never)]
-    pub(super) fn adopt(&self, page: Resident, standing: Standing, read_ahead: bool) {
+    pub(super) fn adopt(&self, page: Resident, standing: Standing, kind: Use, read_ahead: bool) {
         let (cache, access) = (&*self.cache, self.access(page.key));
+        cache.recorder.note_access(page.key, kind);
         // The frame's mark is for its last page. Any earlier tick lets the next hit through.
         let reported_at = &cache.memory[page.frame].reported_at;
         reported_at.store(reported_at.load(Relaxed).wrapping_sub(1), Relaxed);

@@ -6,7 +6,7 @@ use std::mem;
 use std::path::{Path, PathBuf};
 
 use super::recorder::Recorder;
-use super::{Error, Format, Options, Trace, archive, binary, blktrace, foreign, text};
+use super::{Error, Format, Options, Trace, archive, binary, blktrace, foreign, pool, text};
 
 /// Enough for a tar header, and for over a hundred binary records.
 const HEAD_BYTES: u64 = 4096;
@@ -114,20 +114,31 @@ impl<'a> Reader<'a> {
         let options = self.recorder.options;
         let format = options.format.map(Format::name);
         let is_described = format.is_some() || options.columns.is_some();
-        match (blktrace::recognise(head), format == Some(blktrace::NAME)) {
-            (true, false) if is_described => {
-                let message = "this is binary blktrace; it needs neither --format nor --columns";
-                return Err(Error::in_file(name, message));
-            }
-            (false, false) => {}
-            _ => return self.blktrace.read(name, input),
+        let marked = match () {
+            () if blktrace::recognise(head) => Some((blktrace::NAME, "binary blktrace")),
+            () if pool::recognise(head) => Some((pool::NAME, "a pool's recording")),
+            () => None,
+        };
+        if let Some((marked, what)) = marked
+            && is_described
+            && format != Some(marked)
+        {
+            let message = format!("this is {what}; it needs neither --format nor --columns");
+            return Err(Error::in_file(name, message));
+        }
+        let format = format.or(marked.map(|(marked, _)| marked));
+        if format == Some(blktrace::NAME) {
+            return self.blktrace.read(name, input);
+        }
+        self.record_blktrace()?;
+        if format == Some(pool::NAME) {
+            return pool::read(name, input, &mut self.recorder);
         }
         let layout = match format {
             Some(format) => binary::named(format, head),
             None if is_described || text::is_text(head) => None,
             None => Some(binary::detect(head).map_err(|message| Error::in_file(name, message))?),
         };
-        self.record_blktrace()?;
         match layout {
             Some(layout) => binary::read(name, layout, head, input, &mut self.recorder),
             None => text::read(name, head, input, &mut self.recorder),

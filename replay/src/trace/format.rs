@@ -3,7 +3,7 @@
 use std::fmt;
 use std::str::FromStr;
 
-use super::{Error, binary, blktrace, text};
+use super::{Error, binary, blktrace, pool, text};
 
 /// A trace format, parsed from one of [`Format::names`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -12,7 +12,9 @@ pub struct Format(&'static str);
 impl Format {
     /// The name of every format.
     pub fn names() -> impl Iterator<Item = &'static str> {
-        text::names().chain(binary::names()).chain([blktrace::NAME])
+        text::names()
+            .chain(binary::names())
+            .chain([blktrace::NAME, pool::NAME])
     }
 
     pub(super) fn name(self) -> &'static str {

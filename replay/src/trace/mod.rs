@@ -26,6 +26,7 @@ mod error;
 mod foreign;
 mod format;
 mod options;
+mod pool;
 mod record;
 mod recorder;
 mod request;

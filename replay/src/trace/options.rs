@@ -17,6 +17,8 @@ pub struct Options {
     pub delimiter: Option<Delimiter>,
     /// The size of a page, a power of two. The default is 4096.
     pub page_bytes: u64,
+    /// Lets a trace that states its page size, as a pool's recording does, override `page_bytes`.
+    pub prefer_stated_page_size: bool,
     /// The size of a block, for formats that do not state one. `None` means one page.
     pub block_bytes: Option<u64>,
     /// Counts malformed records as skipped, instead of stopping at the first.
@@ -34,6 +36,7 @@ impl Default for Options {
             columns: None,
             delimiter: None,
             page_bytes: 4096,
+            prefer_stated_page_size: false,
             block_bytes: None,
             skip_bad: false,
             volumes: Vec::new(),

@@ -10,7 +10,7 @@ use super::{Error, Op, Options, Request, Summary, Trace};
 /// column, and replaying it page by page would look like a hang.
 const MAX_TRANSFER_BYTES: u128 = 1 << 30;
 /// Making a file system can discard a whole device in a few requests.
-const MAX_TRIM_BYTES: u128 = 1 << 40;
+pub(super) const MAX_TRIM_BYTES: u128 = 1 << 40;
 /// An archive of many files could otherwise bury the results in warnings.
 const MAX_WARNINGS: usize = 10;
 
@@ -42,7 +42,10 @@ impl<'a> Recorder<'a> {
         options.check()?;
         Ok(Recorder {
             options,
-            summary: Summary::default(),
+            summary: Summary {
+                page_bytes: options.page_bytes,
+                ..Summary::default()
+            },
             format: "",
             formats: Vec::new(),
             volumes: Volumes::new(&options.volumes),
@@ -60,6 +63,13 @@ impl<'a> Recorder<'a> {
         }
         self.format = format;
         self.clock.forget_origin();
+    }
+
+    /// Takes up a file's own page size, unless the user or an earlier file has settled it.
+    pub fn offer_page_size(&mut self, page_bytes: u64) {
+        if self.options.prefer_stated_page_size && self.requests() == 0 {
+            self.summary.page_bytes = page_bytes;
+        }
     }
 
     pub fn format(&self) -> &'static str {
@@ -128,7 +138,7 @@ impl<'a> Recorder<'a> {
             return Err(format!("expected {words}, found one of {length} bytes"));
         }
         let last = start + length - 1;
-        let page_shift = self.options.page_bytes.trailing_zeros();
+        let page_shift = self.summary.page_bytes.trailing_zeros();
         // Block and page numbers may be hashes that use all 64 bits. Byte addresses are real.
         let (highest, unit) = match record.offset.1 {
             Unit::Bytes(_) => (last, "byte"),
@@ -139,7 +149,7 @@ impl<'a> Recorder<'a> {
                 "expected a request that ends below {unit} 2^64, found one that reaches {highest}"
             ));
         }
-        let within_page = u128::from(self.options.page_bytes - 1);
+        let within_page = u128::from(self.summary.page_bytes - 1);
         request.first_page = (start >> page_shift) as u64;
         request.pages = (last >> page_shift) as u64 - request.first_page + 1;
         request.head_gap_bytes = (start & within_page) as u32;
@@ -150,8 +160,8 @@ impl<'a> Recorder<'a> {
     fn bytes(&self, (count, unit): (u64, Unit)) -> u128 {
         let unit_bytes = match unit {
             Unit::Bytes(bytes) => bytes,
-            Unit::Block => self.options.block_bytes.unwrap_or(self.options.page_bytes),
-            Unit::Page => self.options.page_bytes,
+            Unit::Block => self.options.block_bytes.unwrap_or(self.summary.page_bytes),
+            Unit::Page => self.summary.page_bytes,
         };
         u128::from(count) * u128::from(unit_bytes)
     }

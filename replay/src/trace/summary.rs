@@ -9,6 +9,8 @@ pub struct Summary {
     /// The format's name, `columns` for a layout given by the user, or several names joined by
     /// `+` if chained files differ.
     pub format: String,
+    /// The size of the pages that the requests count.
+    pub page_bytes: u64,
     /// Read requests.
     pub reads: u64,
     /// Write requests.

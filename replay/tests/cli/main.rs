@@ -4,6 +4,7 @@ mod device;
 mod foreign;
 mod image;
 mod output;
+mod recording;
 mod sandbox;
 mod simulate;
 mod usage;

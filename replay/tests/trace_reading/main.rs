@@ -7,6 +7,7 @@ mod formats;
 mod home_made;
 mod invariants;
 mod options;
+mod pool;
 mod properties;
 mod real_files;
 mod refusals;

@@ -149,6 +149,7 @@ fn valid_files() -> Vec<Vec<u8>> {
         blktrace::event(1, blktrace::QUEUE)
             .record(8, true)
             .repeat(3),
+        pool::recording(),
         strace::WITHOUT_PATHS.into(),
         home_made::TIME_FIRST.into(),
     ];

@@ -25,6 +25,13 @@ const SIDE_DISCARDING_2_AND_3: &str = "4348414d44424c57 0100000000000000 0002000
 /// Pages 1, 2 and 300 of the file whose identity is 1, as a simulated disk's first file's is.
 const WARM_LIST: &str = "4348414d5741524d 0100000000000000 0002000000000000 0100000000000000
     0100000000000000 0200000000000000 2c01000000000000 d03dfce33a6591b9";
+/// With its times left out.
+const RECORDING: &str = "4348414d54524143 0100000000000000 0002000000000000
+    0500000000000000 0800000000000000 65696768742e6462
+    0100000000000000 2c01000000000000 0400000000000000 2c01000000000000
+    0200000000000000 2c01000000000000 0300000000000000 0200000000000000
+    0700000000000000 0200000000000000 0400000000000000
+    0600000000000000 0000000000000000 0900000000000000 0000000000000000";
 
 fn bytes(hex: &str) -> Vec<u8> {
     let word = |word| u64::from_str_radix(word, 16).unwrap().to_be_bytes();
@@ -129,4 +136,28 @@ fn warm_lists_are_read_and_written_as_documented() {
     );
     file.save_warm_list(&saved).unwrap();
     assert_eq!(fs::read(saved).unwrap(), bytes(WARM_LIST));
+}
+
+#[test]
+fn a_recording() {
+    let disk = Disk::new(1);
+    let builder = Pool::builder().frames(8).page_size(PAGE_SIZE);
+    let pool = builder.simulated_disk(disk).build().unwrap();
+    let file = pool.open("eight.db", FileOptions::new().create(true));
+    let file = file.unwrap();
+    file.set_page_count(400).unwrap();
+    let output = tempfile::NamedTempFile::new().unwrap();
+    let recording = pool.record(output.reopen().unwrap()).unwrap();
+    drop(file.read(300).unwrap().upgrade().unwrap());
+    drop(file.write(300).unwrap());
+    drop(file.overwrite(2).unwrap());
+    file.discard(2..4).unwrap();
+    file.close().unwrap();
+    recording.finish().unwrap();
+
+    let mut recorded = fs::read(output.path()).unwrap();
+    for time_at in [3, 6, 8, 10, 12, 14, 17, 19].map(|word| word * 8 + 1) {
+        recorded[time_at..time_at + 7].fill(0);
+    }
+    assert_eq!(recorded, bytes(RECORDING));
 }

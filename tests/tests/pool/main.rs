@@ -6,3 +6,4 @@ mod frame_order;
 mod guards;
 mod look_ahead;
 mod model;
+mod recording;

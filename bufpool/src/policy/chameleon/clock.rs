@@ -10,6 +10,8 @@ pub(super) const TICKS_PER_TURNOVER: u32 = 256;
 /// A miss moves the clock by this many steps, unless it is part of a very long scan.
 pub(super) const STEPS_PER_MISS: usize = 8;
 const FRACTION_BITS: u32 = 40;
+/// Set beside the time, it puts every [`Ticker`] at no tick while the clock runs on.
+const STOPPED: u32 = 1 << Tick::BITS;
 
 /// A reading of the clock. It wraps after 256 turnovers.
 pub(super) type Tick = u16;
@@ -40,7 +42,9 @@ impl Clock {
         let ticks =
             (before.wrapping_add(step) >> FRACTION_BITS).wrapping_sub(before >> FRACTION_BITS);
         if ticks != 0 {
-            let later = |now: u32| Some((now as Tick).wrapping_add(ticks as Tick).into());
+            let later = |now: u32| {
+                Some(now & STOPPED | u32::from((now as Tick).wrapping_add(ticks as Tick)))
+            };
             let _ = self.now.fetch_update(Relaxed, Relaxed, later);
         }
     }
@@ -55,6 +59,14 @@ impl Ticker {
     /// For hits that must all be reported. It is at no tick, which spares a hit a second test.
     pub fn stopped() -> Self {
         Self(Arc::new(AtomicU32::new(u32::MAX).into()))
+    }
+
+    /// Stops or restarts all views of this clock. One that was made stopped stays so.
+    pub fn set_stopped(&self, is_stopped: bool) {
+        match is_stopped {
+            true => self.0.fetch_or(STOPPED, Relaxed),
+            false => self.0.fetch_and(!STOPPED, Relaxed),
+        };
     }
 
     pub fn now(&self) -> Option<Tick> {
