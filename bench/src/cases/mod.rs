@@ -1,6 +1,7 @@
 //! The list of cases.
 
 mod bulk;
+mod checkpoints;
 mod hits;
 mod idle;
 mod random_reads;
@@ -40,6 +41,8 @@ const CASES: &[Case] = &[
     case("load", "Latency against load at depths 1 to 64; draws latency.svg", random_reads::load_curve),
     case("scan", "A cold scan by plain reads, beside fio", bulk::scan),
     case("flush", "A flush of random pages, beside fio", bulk::flush),
+    case("checkpoint-files", "A checkpoint's processor time, with 1,999 clean files against none", checkpoints::many_files),
+    case("checkpoint-paced", "Misses beside a paced checkpoint, against an idle pool", checkpoints::beside_misses),
     case("replay-1", "hill.lis at depth 1, beside fio with no cache", |c| traces::beside_fio(c, 1)),
     case("replay-32", "The same at depth 32", |c| traces::beside_fio(c, 32)),
     case("cache-hill", "hill.lis, beside quick_cache over direct I/O", |c| traces::beside_cache(c, "hill.lis")),
