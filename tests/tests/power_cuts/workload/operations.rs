@@ -6,7 +6,7 @@
 use std::thread;
 use std::time::Duration;
 
-use bufpool::Result;
+use bufpool::{FileOptions, Pace, Result};
 use fastrand::Rng;
 use futures::executor::block_on;
 
@@ -29,6 +29,7 @@ pub const CHANGES: &[Operation] = &[
     (read_page, 3),
     (flush, 2),
     (checkpoint, 1),
+    (checkpoint_incrementally, 1),
     (trim_log, 1),
 ];
 
@@ -37,7 +38,9 @@ pub const FLUSHES: &[Operation] = &[
     (flush, 4),
     (flush_pool, 1),
     (checkpoint, 1),
+    (checkpoint_incrementally, 2),
     (write_back, 2),
+    (spill, 1),
     (trim_log, 1),
     (pause, 4),
 ];
@@ -163,8 +166,11 @@ fn read_page(_: &Session<'_>, file: &OpenSubject<'_>, random: &mut Rng) -> Resul
     Ok(())
 }
 
-fn flush(_: &Session<'_>, file: &OpenSubject<'_>, _: &mut Rng) -> Result<()> {
-    file.promising(|| file.file.flush())
+fn flush(_: &Session<'_>, file: &OpenSubject<'_>, random: &mut Rng) -> Result<()> {
+    file.promising(|| match random.u8(..4) {
+        0 => block_on(file.file.flush_async()),
+        _ => file.file.flush(),
+    })
 }
 
 /// Makes a call whose success promises that every change before it, to any file, is durable.
@@ -178,14 +184,45 @@ fn promising_all<T>(session: &Session<'_>, call: impl FnOnce() -> Result<T>) -> 
     Ok(value)
 }
 
-fn flush_pool(session: &Session<'_>, _: &OpenSubject<'_>, _: &mut Rng) -> Result<()> {
-    promising_all(session, || session.pool.flush())
+fn flush_pool(session: &Session<'_>, _: &OpenSubject<'_>, random: &mut Rng) -> Result<()> {
+    promising_all(session, || match random.bool() {
+        true => block_on(session.pool.flush_async()),
+        false => session.pool.flush(),
+    })
 }
 
-fn checkpoint(session: &Session<'_>, file: &OpenSubject<'_>, _: &mut Rng) -> Result<()> {
+fn checkpoint(session: &Session<'_>, file: &OpenSubject<'_>, random: &mut Rng) -> Result<()> {
     let log_end = file.model().finished() + 1;
-    let first_needed = promising_all(session, || session.pool.checkpoint(log_end))?;
+    let first_needed = promising_all(session, || match random.bool() {
+        true => block_on(session.pool.checkpoint_async(log_end)),
+        false => session.pool.checkpoint(log_end),
+    })?;
     file.trim_log(first_needed);
+    Ok(())
+}
+
+fn checkpoint_incrementally(
+    session: &Session<'_>,
+    file: &OpenSubject<'_>,
+    random: &mut Rng,
+) -> Result<()> {
+    let lsn = (file.model().finished() + 1).saturating_sub(random.u64(..8));
+    let pace = Pace::new().depth(random.usize(1..8));
+    file.trim_log(session.pool.checkpoint_before(lsn, pace)?);
+    Ok(())
+}
+
+/// Shares the frames and the disk with a temporary file.
+fn spill(session: &Session<'_>, file: &OpenSubject<'_>, random: &mut Rng) -> Result<()> {
+    let spill = session
+        .pool
+        .open(file.file.path(), FileOptions::new().temporary(true))?;
+    let mut bytes = vec![0; random.usize(1..20 * spill.page_len())];
+    random.fill(&mut bytes);
+    spill.write_at(0, &bytes)?;
+    let mut found = vec![0; bytes.len()];
+    spill.read_at(0, &mut found)?;
+    assert!(found == bytes, "a temporary file changed");
     Ok(())
 }
 

@@ -17,6 +17,7 @@ pub struct Setup {
     page_size: usize,
     frames: usize,
     background_writer: bool,
+    max_dirty_share: Option<f64>,
     files: Vec<FileSetup>,
 }
 
@@ -54,6 +55,7 @@ impl Setup {
             page_size,
             frames: random.choice([12, 32, 256]).unwrap(),
             background_writer: random.bool(),
+            max_dirty_share: random.choice([None, None, Some(0.25)]).unwrap(),
             files,
         }
     }
@@ -62,6 +64,10 @@ impl Setup {
         let builder = Pool::builder().engine(self.engine);
         let builder = builder.page_size(self.page_size).frames(self.frames);
         let builder = builder.background_writer(self.background_writer);
+        let builder = match self.max_dirty_share {
+            Some(share) => builder.max_dirty_share(share),
+            None => builder,
+        };
         builder.build().unwrap()
     }
 
