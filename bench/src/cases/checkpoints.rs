@@ -54,6 +54,8 @@ pub fn many_files(context: &Context) -> Result<Vec<Row>> {
         let pool = Pool::builder()
             .frames(DIRTY_PAGES as usize + 1024)
             .build()?;
+        // First, so that its pages lie in the same frames on both sides.
+        let file = pool.open(&data, FileOptions::new())?;
         let open = |name: usize| {
             pool.open(
                 folder.path().join(name.to_string()),
@@ -64,7 +66,6 @@ pub fn many_files(context: &Context) -> Result<Vec<Row>> {
             .map(open)
             .collect::<bufpool::Result<Vec<File>>>()
             .map_err(|error| Skip(format!("{error}; see `ulimit -n`")))?;
-        let file = pool.open(&data, FileOptions::new())?;
         pool.flush()?;
         dirty_all(&file)?;
         let before = processor_time()?;
