@@ -13,8 +13,9 @@ use std::sync::Arc;
 use crate::database::Database;
 use crate::error::{Error, Result};
 use crate::ffi::{FileName, StockFile, code, flag};
-use crate::header::{HEADER_BYTES, Header};
+use crate::format::{HEADER_BYTES, Header};
 use crate::locks::Level;
+use crate::look_ahead::LookAhead;
 use crate::pooled_file::PooledFile;
 use crate::settings::Settings;
 use crate::wal_index::{Mapping, Region};
@@ -27,6 +28,7 @@ pub(crate) struct Connection<'a> {
     read_only: bool,
     level: Level,
     wal_index: Option<Mapping>,
+    look_ahead: LookAhead,
 }
 
 impl<'a> Connection<'a> {
@@ -52,12 +54,13 @@ impl<'a> Connection<'a> {
             read_only: flags & flag::OPEN_READWRITE == 0
                 || stock.is_read_only()
                 || !database.writable,
+            look_ahead: LookAhead::new(database.pool()),
             database,
             stock,
             level: Level::None,
             wal_index: None,
         };
-        match connection.file().map(drop) {
+        match connection.database.take_file_patiently(&connection.stock) {
             Err(error) if error.code != code::BUSY => connection.close().and(Err(error)),
             _ => Ok(Some(connection)),
         }
@@ -85,11 +88,11 @@ impl<'a> Connection<'a> {
         Ok(self.file()?.len())
     }
 
-    pub fn read(&self, offset: u64, buffer: &mut [u8]) -> Result<()> {
+    pub fn read(&mut self, offset: u64, buffer: &mut [u8]) -> Result<()> {
         // An open looks at the header for a guess at the page size, and can do without one.
         let is_guess = (offset, buffer.len()) == (0, HEADER_BYTES);
         let len = match self.database.file_if_taken() {
-            Some(file) => file.read(offset, buffer)?,
+            Some(file) => self.look_ahead.read(file, offset, buffer)?,
             None if is_guess => 0,
             None => self.file()?.read(offset, buffer)?,
         };

@@ -3,7 +3,8 @@
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock, Weak};
-use std::{fs, io};
+use std::time::{Duration, Instant};
+use std::{fs, io, thread};
 
 use bufpool::Pool;
 use parking_lot::Mutex;
@@ -13,6 +14,12 @@ use crate::ffi::{StockFile, code};
 use crate::locks::{Level, Locks};
 use crate::pooled_file::PooledFile;
 use crate::wal_index::{Mapping, WalIndex};
+
+/// The kernel keeps a killed process's lock until it has wound up that process's I/O, which takes
+/// some tens of milliseconds. An open beside a live holder wastes this long.
+const PATIENCE_AT_OPEN: Duration = Duration::from_millis(200);
+/// Each attempt briefly takes locks that may turn a stock reader away.
+const PAUSE: Duration = Duration::from_millis(10);
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct FileId {
@@ -79,6 +86,19 @@ impl Database {
     #[inline]
     pub fn file(&self, stock: &StockFile) -> Result<&PooledFile> {
         self.file.get().map_or_else(|| self.take_file(stock), Ok)
+    }
+
+    /// For an open, which may come right after a kill and has no busy handler yet.
+    pub fn take_file_patiently(&self, stock: &StockFile) -> Result<()> {
+        let start = Instant::now();
+        loop {
+            match self.file(stock) {
+                Err(error) if error.code == code::BUSY && start.elapsed() < PATIENCE_AT_OPEN => {
+                    thread::sleep(PAUSE);
+                }
+                outcome => return outcome.map(drop),
+            }
+        }
     }
 
     #[cold]

@@ -32,13 +32,15 @@ mod database;
 mod error;
 #[allow(unsafe_code)]
 mod ffi;
-mod header;
+mod format;
 mod locks;
+mod look_ahead;
 mod pooled_file;
 mod pragmas;
 mod registry;
 mod settings;
 mod wal_index;
+mod walk;
 
 /// Adds the VFS `chameleon` to the SQLite that this program links. Calling it again does nothing.
 ///

@@ -11,7 +11,7 @@ use rustix::fs::{Advice, FallocateFlags, fadvise, fallocate};
 
 use crate::error::{Error, Result, is_out_of_space};
 use crate::ffi::code;
-use crate::header::Header;
+use crate::format::Header;
 
 /// SQLite's default page size, and the largest sector that direct I/O commonly has to fit.
 pub(crate) const POOL_PAGE_BYTES: usize = 4096;
@@ -53,9 +53,13 @@ impl PooledFile {
         self.file.len()
     }
 
+    pub fn database_page_bytes(&self) -> usize {
+        self.database_page_bytes.load(Relaxed)
+    }
+
     /// Whether writing one of SQLite's pages makes the pool write others as well.
     pub fn may_rewrite_neighbours(&self) -> bool {
-        self.database_page_bytes.load(Relaxed) < POOL_PAGE_BYTES
+        self.database_page_bytes() < POOL_PAGE_BYTES
     }
 
     /// Fills `buffer` as far as the file goes, and returns how far that is.
@@ -81,6 +85,23 @@ impl PooledFile {
         }
         self.note_header(offset, buffer);
         Ok(len)
+    }
+
+    pub fn is_resident(&self, offset: u64) -> bool {
+        self.file.is_resident(offset / POOL_PAGE_BYTES as u64)
+    }
+
+    /// Starts to read `len` bytes at each offset. It is only advice, so nothing can go wrong.
+    pub fn prefetch(&self, offsets: impl Iterator<Item = u64>, len: usize) {
+        let page_of = |offset| offset / POOL_PAGE_BYTES as u64;
+        let mut pages: Vec<u64> = offsets
+            .flat_map(|offset| page_of(offset)..=page_of(offset + len as u64 - 1))
+            .filter(|&page| page < self.file.page_count())
+            .collect();
+        // So that adjacent pages make one read.
+        pages.sort_unstable();
+        pages.dedup();
+        let _ = self.file.prefetch(pages);
     }
 
     pub fn write(&self, offset: u64, bytes: &[u8]) -> Result<()> {

@@ -43,7 +43,8 @@ impl Registry {
         if let Some(pool) = self.pools.get(&settings.pool_name).and_then(Weak::upgrade) {
             return Ok(pool);
         }
-        let mut builder = Pool::builder().page_size(POOL_PAGE_BYTES);
+        // Connections read ahead for themselves.
+        let mut builder = Pool::builder().page_size(POOL_PAGE_BYTES).read_ahead(false);
         if let Some(bytes) = settings.memory_bytes {
             builder = builder.memory(bytes);
         }

@@ -126,22 +126,6 @@ fn connections_and_attached_files_share_one_pool() {
 }
 
 #[test]
-fn a_scan_reads_ahead() {
-    let (_folder, path) = scratch();
-    run(&Vfs::Stock.open(&path), &fill_sql(8000));
-    let uri = format!(
-        "file:{}?vfs=chameleon&memory=4MiB&pool=scan",
-        path.display()
-    );
-    let db = connect(&uri).unwrap();
-    assert_eq!(
-        one::<u32>(&db, "select sum(length(body)) from t"),
-        8_000_000
-    );
-    assert!(stat(&db, "prefetch_hits") > 10 * stat(&db, "misses"));
-}
-
-#[test]
 fn more_writers_than_frames_lose_no_update() {
     const THREADS: u32 = 24;
     for mode in ["delete", "wal"] {

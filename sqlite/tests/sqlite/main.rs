@@ -7,6 +7,7 @@ mod features;
 mod ledger;
 mod locking;
 mod random_sql;
+mod scans;
 
 use std::path::{Path, PathBuf};
 use std::sync::{Mutex, Once};
