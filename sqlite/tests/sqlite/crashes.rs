@@ -10,7 +10,7 @@ use bufpool_tests::victim::Victim;
 use fastrand::Rng;
 
 use crate::ledger::Ledger;
-use crate::{Vfs, one, scratch};
+use crate::{Vfs, one, run, scratch, stat};
 
 /// All of these promise to keep every commit through a kill.
 const KILL_MODES: [(&str, &str); 12] = [
@@ -100,7 +100,7 @@ fn a_kill_between_transactions_needs_no_journal() {
             std::thread::park();
         }
     }
-    for_each_seed(2, |seed| {
+    for_each_seed(6, |seed| {
         let (_folder, path) = scratch();
         let ledger = Ledger::new(seed, &path, &MODES);
         ledger.create();
@@ -165,4 +165,20 @@ fn power_cuts_lose_no_commit_that_was_promised() {
     });
     println!("{cuts} cuts dropped or tore {damaged_writes} writes");
     assert!(cuts < modes || damaged_writes > 0);
+}
+
+/// A cut seldom shows a missing sync of the database, since the journal's next one covers the disk.
+#[test]
+fn the_database_is_synced_just_when_the_level_asks() {
+    for (journal_mode, synchronous) in KILL_MODES {
+        let (_folder, path) = scratch();
+        let db = Vfs::Pool.open(&path);
+        let pragmas =
+            format!("pragma synchronous = {synchronous}; pragma journal_mode = {journal_mode}");
+        run(&db, &pragmas);
+        let before = stat(&db, "device_syncs");
+        run(&db, "create table t(x); pragma wal_checkpoint");
+        let has_synced = stat(&db, "device_syncs") > before;
+        assert_eq!(has_synced, synchronous != "off", "{pragmas}");
+    }
 }
