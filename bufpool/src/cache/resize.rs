@@ -6,7 +6,7 @@ use super::Cache;
 use super::wait::Obstacle;
 use crate::error::Result;
 use crate::ids::{FrameId, Resident};
-use crate::memory::state::WRITING;
+use crate::memory::state::{DIRTY, WRITING};
 use crate::memory::{Claim, Contender, Standing};
 use crate::policy::{Access, Replacer};
 use crate::store::MOST_PAGES_PER_BATCH;
@@ -57,11 +57,9 @@ impl<'a> Shrink<'a> {
         let unwanted = from_the_top().filter(|&frame| standing(frame).is_unwanted());
         let tracked = std::iter::once_with(|| policy.coldest_first()).flatten();
         let coldest = self.in_page_order(free.chain(unwanted).chain(tracked).take(count));
-        for batch in coldest.chunks(MOST_PAGES_PER_BATCH) {
-            let claims = batch.iter().filter_map(|&frame| self.try_claim(frame));
-            for claim in self.clean(claims.collect())? {
-                self.retire(claim);
-            }
+        for batch in batches(&coldest) {
+            let claims = batch.iter().filter_map(|page| self.try_claim(page.frame));
+            self.once_clean(claims.collect(), Self::retire)?;
         }
         Ok(())
     }
@@ -71,19 +69,17 @@ impl<'a> Shrink<'a> {
         let mut rest: Vec<FrameId> = FrameId::each(self.frames..before).collect();
         loop {
             rest.retain(|&frame| memory[frame].state().standing() != Standing::Retired);
-            rest = self.in_page_order(rest.into_iter());
-            let Some(&first) = rest.first() else {
+            let pages = self.in_page_order(rest.iter().copied());
+            let Some(first) = pages.first() else {
                 return Ok(());
             };
             // With no other claim in hand, since a guard's holder may be waiting for that.
-            let mut awaited = Some(self.claim(first));
-            for batch in rest.chunks(MOST_PAGES_PER_BATCH) {
-                let claims = batch.iter().filter_map(|&frame| self.try_claim(frame));
+            let mut awaited = Some(self.claim(first.frame));
+            for batch in batches(&pages) {
+                let claims = batch.iter().filter_map(|page| self.try_claim(page.frame));
                 let claims = awaited.take().into_iter().chain(claims).collect();
                 let mut all_gone = true;
-                for claim in self.clean(claims)? {
-                    all_gone &= self.move_down(claim);
-                }
+                self.once_clean(claims, |shrink, claim| all_gone &= shrink.move_down(claim))?;
                 if !all_gone {
                     thread::yield_now();
                     thread::sleep(NAP);
@@ -93,19 +89,28 @@ impl<'a> Shrink<'a> {
     }
 
     /// So that adjacent pages are written together.
-    fn in_page_order(&self, frames: impl Iterator<Item = FrameId>) -> Vec<FrameId> {
+    fn in_page_order(&self, frames: impl Iterator<Item = FrameId>) -> Vec<Resident> {
         let mut pages: Vec<Resident> = frames
             .map(|frame| self.cache.memory.page_in(frame))
             .collect();
         pages.sort_unstable();
-        pages.into_iter().map(|page| page.frame).collect()
+        pages
     }
 
-    /// Under the claims, or a busy page would be dirty again by the end of its write.
-    fn clean(&self, mut claims: Vec<Claim<'a>>) -> Result<Vec<Claim<'a>>> {
-        claims.sort_unstable_by_key(Claim::page);
-        self.cache.writeback.write_claimed(&mut claims)?;
-        Ok(claims)
+    /// Writes under the claims, or a busy page would be dirty again by the end of its write. Clean
+    /// pages go first, so that their readers do not wait for it.
+    fn once_clean(
+        &mut self,
+        claims: Vec<Claim<'a>>,
+        mut vacate: impl FnMut(&mut Self, Claim<'a>),
+    ) -> Result<()> {
+        let (mut dirty, clean): (Vec<_>, Vec<_>) =
+            (claims.into_iter()).partition(|claim| claim.state().has(DIRTY));
+        clean.into_iter().for_each(|claim| vacate(self, claim));
+        dirty.sort_unstable_by_key(Claim::page);
+        self.cache.writeback.write_claimed(&mut dirty)?;
+        dirty.into_iter().for_each(|claim| vacate(self, claim));
+        Ok(())
     }
 
     /// Retires a frame, keeping its page if there is a vacancy. `false` means to try again later.
@@ -124,6 +129,9 @@ impl<'a> Shrink<'a> {
                 return false;
             }
             self.vacancies.pop();
+        } else if let Some(vacancy) = self.vacancies.pop() {
+            // It is freed in this frame's place, or misses would have fewer than the new size.
+            drop(memory.claim_retired(vacancy));
         }
         self.retire(claim);
         true
@@ -151,8 +159,11 @@ impl<'a> Shrink<'a> {
         let mut contender = Contender::new(memory, true);
         loop {
             let state = memory[frame].state();
-            let is_its_turn = contender.may_latch(frame, state) && !state.has(WRITING);
-            if is_its_turn || state.standing() == Standing::Free {
+            if state.has(WRITING) {
+                // The log may be slow, so nobody is held back meanwhile.
+                contender.withdraw();
+                memory.wait_for_change(frame, state);
+            } else if contender.may_latch(frame, state) || state.standing() == Standing::Free {
                 if let Some(claim) = self.try_claim(frame) {
                     return claim;
                 }
@@ -161,4 +172,10 @@ impl<'a> Shrink<'a> {
             }
         }
     }
+}
+
+/// Each of one file, so that no page is held while another file's log is waited for.
+fn batches(pages: &[Resident]) -> impl Iterator<Item = &[Resident]> {
+    let files = pages.chunk_by(|left, right| left.key.file() == right.key.file());
+    files.flat_map(|pages| pages.chunks(MOST_PAGES_PER_BATCH))
 }

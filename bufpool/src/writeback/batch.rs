@@ -32,6 +32,10 @@ impl<'a> WriteBatch<'a> {
         }
     }
 
+    pub fn is_empty(&self) -> bool {
+        self.pages.is_empty()
+    }
+
     pub fn is_full(&self) -> bool {
         self.copied_bytes() == self.buffer.len()
     }

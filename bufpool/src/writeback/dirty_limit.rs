@@ -95,7 +95,7 @@ impl WriteBack {
                 thread::sleep(delay);
                 alarm.set(Ok(()));
             };
-            if self.flushers.run(sleep).is_ok() {
+            if self.timers.run(sleep).is_ok() {
                 let _ = slept.wait_async().await;
             }
         }

@@ -115,6 +115,10 @@ impl WriteBack {
                             pages.push(page);
                         }
                     }
+                    // Writers are held back for a copy, and never for the log or the device.
+                    if !batch.is_empty() {
+                        contender.withdraw();
+                    }
                     outcome = outcome.clone().and(batch.write());
                 }
                 Ok(())
@@ -122,6 +126,9 @@ impl WriteBack {
             if let Some(&first) = pages.first()
                 && let Some(state) = self.memory.state_of(first)
             {
+                if state.has(WRITING) {
+                    contender.withdraw();
+                }
                 // Asked for its count of the turns that writers take, so that they cannot starve this.
                 contender.may_latch(first.frame, state);
                 if on_guard.waits_at(state)

@@ -53,6 +53,8 @@ pub(crate) struct WriteBack {
     /// Their jobs never wait for a guard, so a guard's holder may wait for them.
     writers: Arc<Workers>,
     flushers: Arc<Workers>,
+    /// They sleep for tasks that are being slowed, which may hold guards that flushers wait for.
+    timers: Arc<Workers>,
 }
 
 /// A file whose pages can be in the pool.
@@ -97,6 +99,7 @@ impl WriteBack {
             async_flush: Arc::default(),
             writers: Workers::new("bufpool-writer"),
             flushers: Workers::new("bufpool-flusher"),
+            timers: Workers::new("bufpool-timer"),
             memory,
         };
         if options.in_background {
@@ -112,7 +115,7 @@ impl WriteBack {
 
     /// Waits for the work that threads have been given, and ends them.
     pub fn stop(&self, then: impl FnOnce()) {
-        let all = [&self.flushers, &self.writers];
+        let all = [&self.flushers, &self.writers, &self.timers];
         all.iter().for_each(|workers| workers.stop());
         then();
         all.iter().for_each(|workers| workers.resume_panic());

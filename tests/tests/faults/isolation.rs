@@ -1,12 +1,15 @@
 //! One file's slow log holds up neither misses nor other files, and shrinking keeps what is hot.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::mpsc;
 use std::thread;
+use std::time::Duration;
 
 use bufpool::policy::Policy;
 use bufpool::sim::Disk;
 use bufpool::{FileOptions, Pool, PoolBuilder};
 use bufpool_tests::PAGE;
+use futures::FutureExt;
 use futures::executor::block_on;
 
 use crate::support::*;
@@ -138,4 +141,93 @@ fn a_panic_in_the_disks_observer_reaches_the_test_from_any_thread() {
         }));
         assert_eq!(outcome.unwrap_err().downcast_ref(), Some(&"too early"));
     }
+}
+
+#[test]
+fn a_shrink_that_waits_leaves_as_many_frames_as_will_stay() {
+    let pool = pool_on(&Disk::new(1), 4);
+    let file = create(&pool, "data", FileOptions::new(), 8);
+    file.prefetch([2]).unwrap();
+    while !file.is_resident(2) {}
+    thread::scope(|scope| {
+        let _in_the_top_frame = file.read(3).unwrap();
+        scope.spawn(|| pool.resize(2).unwrap());
+        while file.is_resident(2) {
+            thread::yield_now();
+        }
+        assert_filled(&file, 7, 0);
+    });
+}
+
+#[test]
+fn a_shrink_that_waits_for_a_log_holds_only_the_pages_that_need_it() {
+    // The stuck pages are among those that go, or those that move.
+    for stuck_pages_are_hot in [false, true] {
+        let log = StuckLog::default();
+        let builder = builder(&Disk::new(1), 64).policy("lru".parse().unwrap());
+        let pool = builder.read_ahead(false).build().unwrap();
+        let other = create(&pool, "other", FileOptions::new(), 32);
+        let stuck = create(&pool, "stuck", log.options(), 32);
+        let read_the_clean_pages = || {
+            (0..32).for_each(|page| assert_filled(&other, page, 0));
+            (4..32).for_each(|page| assert_filled(&stuck, page, 0));
+        };
+        (0..4).for_each(|page| change(&stuck, page, 1));
+        read_the_clean_pages();
+        if stuck_pages_are_hot {
+            (0..4).for_each(|page| change(&stuck, page, 2));
+        }
+        thread::scope(|scope| {
+            let _release = log.release_on_drop();
+            scope.spawn(|| pool.resize(16).unwrap());
+            log.await_a_call();
+            read_the_clean_pages();
+        });
+    }
+}
+
+#[test]
+fn a_flush_that_waits_for_the_log_holds_no_writer_back() {
+    let log = StuckLog::default();
+    let pool = pool_on(&Disk::new(1), 4);
+    let file = create(&pool, "data", log.options(), 1);
+    // Long enough for a flush to see that it is being overtaken.
+    let change_slowly = || {
+        let mut guard = file.write(0).unwrap();
+        guard.set_lsn(1);
+        thread::sleep(Duration::from_millis(2));
+    };
+    change_slowly();
+    thread::scope(|scope| {
+        let _release = log.release_on_drop();
+        scope.spawn(|| file.flush().unwrap());
+        while log.callers().is_empty() {
+            change_slowly();
+        }
+        // This one waits for the first one's write.
+        scope.spawn(|| file.flush().unwrap());
+        (0..20).for_each(|_| change_slowly());
+    });
+}
+
+#[test]
+fn tasks_are_slowed_by_no_thread_that_may_wait_for_their_guards() {
+    const FILES: usize = 64;
+    let builder = builder(&Disk::new(1), 2 * (FILES + 1));
+    let pool = builder.max_dirty_share(0.5).build().unwrap();
+    let create = |name: usize| create(&pool, name.to_string(), FileOptions::new(), 2);
+    let files: Vec<_> = (0..FILES).map(create).collect();
+    let (done, finished) = mpsc::channel();
+    thread::scope(|scope| {
+        // Each keeps a flusher waiting, and together they nearly reach the limit.
+        let mut guards = Vec::new();
+        for file in &files {
+            assert_filled(file, 0, 0);
+            file.try_write(0).unwrap().unwrap().fill(1);
+            guards.push(file.try_write(0).unwrap().unwrap());
+            assert!(file.flush_async().now_or_never().is_none());
+        }
+        scope.spawn(|| done.send(block_on(files[0].write_async(1)).map(drop)));
+        finished.recv_timeout(HANG).unwrap().unwrap();
+    });
 }

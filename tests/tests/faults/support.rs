@@ -14,7 +14,7 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 pub const TRAILER_BYTES: usize = 8;
 /// Only a hang takes this long.
-const HANG: Duration = Duration::from_secs(120);
+pub const HANG: Duration = Duration::from_secs(120);
 
 /// A pool on a simulated disk, which writes only when a call needs it to.
 pub fn pool_on(disk: &Disk, frames: usize) -> Pool {
