@@ -7,12 +7,24 @@ use super::{OpenFile, WriteBack};
 use crate::error::Result;
 use crate::sync::Mutex;
 
-/// Lets all who ask while one flush runs share the next, so that tasks cost two threads at most.
+/// Lets all who ask while one flush runs share the next, so that they cost one thread.
 #[derive(Default)]
-pub(super) struct SharedFlush<T> {
+pub(super) struct SharedFlush<T>(Mutex<Turns<T>>);
+
+#[derive(Default)]
+struct Turns<T> {
     /// The flush that has been asked for and has not begun.
-    next: Mutex<Option<Arc<Outcome<T>>>>,
-    running: Mutex<()>,
+    next: Option<Arc<Outcome<T>>>,
+    has_thread: bool,
+}
+
+impl<T> SharedFlush<T> {
+    /// From here on a change may be missed, so whoever comes later needs another flush.
+    fn begin_next(&self) -> Option<Arc<Outcome<T>>> {
+        let mut turns = self.0.lock();
+        turns.has_thread = turns.next.is_some();
+        turns.next.take()
+    }
 }
 
 impl WriteBack {
@@ -37,22 +49,18 @@ impl WriteBack {
     fn join_flush<T: Clone + Send + Sync + 'static>(
         self: &Arc<Self>,
         shared: &Arc<SharedFlush<T>>,
-        flush: impl FnOnce(&Arc<Self>) -> Result<T> + Send + 'static,
+        flush: impl Fn(&Arc<Self>) -> Result<T> + Send + 'static,
     ) -> Result<Arc<Outcome<T>>> {
-        let mut next = shared.next.lock();
-        if let Some(outcome) = &*next {
-            return Ok(outcome.clone());
+        let mut turns = shared.0.lock();
+        if !turns.has_thread {
+            let (writeback, shared) = (self.clone(), shared.clone());
+            self.flushers.run(move || {
+                while let Some(outcome) = shared.begin_next() {
+                    outcome.set(writeback.flushers.contain(|| flush(&writeback)));
+                }
+            })?;
+            turns.has_thread = true;
         }
-        let outcome = Outcome::new();
-        let (writeback, shared, promised) = (self.clone(), shared.clone(), outcome.clone());
-        self.flushers.run(move || {
-            let running = shared.running.lock();
-            // From here on a change may be missed, so whoever comes later needs another flush.
-            *shared.next.lock() = None;
-            let result = writeback.flushers.contain(|| flush(&writeback));
-            drop(running);
-            promised.set(result);
-        })?;
-        Ok(next.insert(outcome).clone())
+        Ok(turns.next.get_or_insert_with(Outcome::new).clone())
     }
 }

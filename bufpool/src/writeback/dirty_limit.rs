@@ -1,5 +1,6 @@
 //! The optional limit on dirty pages: writing the oldest early, and slowing those who make more.
 
+use std::cmp::Reverse;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
@@ -7,7 +8,6 @@ use std::time::Duration;
 use super::flush::OnGuard;
 use super::workers::Outcome;
 use super::{OpenFile, WriteBack};
-use crate::event::Event;
 use crate::ids::FrameId;
 use crate::memory::state::EXCLUSIVE;
 use crate::store::MOST_PAGES_PER_BATCH;
@@ -33,7 +33,6 @@ pub(super) struct DirtyLimit {
     cleaners: AtomicUsize,
     pages_admitted: AtomicU64,
     owed_nanos: AtomicU64,
-    cleaned: Event,
 }
 
 impl DirtyLimit {
@@ -43,7 +42,6 @@ impl DirtyLimit {
             cleaners: AtomicUsize::new(0),
             pages_admitted: AtomicU64::new(0),
             owed_nanos: AtomicU64::new(0),
-            cleaned: Event::default(),
         }
     }
 
@@ -74,14 +72,14 @@ impl WriteBack {
             return;
         };
         if !self.writes_in_background {
-            self.dirtiest_idle_file()
-                .inspect(|file| _ = self.clean_oldest(file));
+            // The next dirtiest stands in for a file that cannot be written.
+            let _ = self.idle_files().iter().any(|file| self.clean_oldest(file));
             return self.writers.resume_panic();
         }
         if let Some(delay) = self.pace(limit, file) {
             thread::sleep(delay);
         }
-        limit.cleaned.wait_for(|| self.may_dirty(file));
+        self.memory.room().wait_for(|| self.may_dirty(file));
     }
 
     pub async fn admit_dirty_page_async(self: &Arc<Self>, file: &Arc<OpenFile>) {
@@ -99,7 +97,10 @@ impl WriteBack {
                 let _ = slept.wait_async().await;
             }
         }
-        limit.cleaned.wait_for_async(|| self.may_dirty(file)).await;
+        self.memory
+            .room()
+            .wait_for_async(|| self.may_dirty(file))
+            .await;
     }
 
     fn most_dirty_pages(&self) -> f64 {
@@ -117,7 +118,7 @@ impl WriteBack {
             .fetch_add(1, Relaxed)
             .is_multiple_of(PAGES_PER_LOOK);
         if (is_time || limit.cleaners.load(SeqCst) == 0)
-            && let Some(dirtiest) = self.dirtiest_idle_file()
+            && let Some(dirtiest) = self.idle_files().into_iter().next()
         {
             self.start_cleaner(dirtiest);
         }
@@ -132,10 +133,12 @@ impl WriteBack {
         (self.fullness() < 1.0 || !file.has_cleaner.load(SeqCst)).then_some(())
     }
 
-    fn dirtiest_idle_file(&self) -> Option<Arc<OpenFile>> {
-        let files = self.files.durable().into_iter();
-        let idle = files.filter(|file| file.dirty.len() > 0 && !file.has_cleaner.load(SeqCst));
-        idle.max_by_key(|file| file.dirty.len())
+    /// Those with dirty pages and no cleaner, the dirtiest first.
+    fn idle_files(&self) -> Vec<Arc<OpenFile>> {
+        let mut files = self.files.durable();
+        files.retain(|file| file.dirty.len() > 0 && !file.has_cleaner.load(SeqCst));
+        files.sort_by_cached_key(|file| Reverse(file.dirty.len()));
+        files
     }
 
     fn start_cleaner(self: &Arc<Self>, file: Arc<OpenFile>) {
@@ -161,9 +164,9 @@ impl WriteBack {
         let mut has_written = false;
         while self.is_cleaning() && self.clean_oldest(file) {
             has_written = true;
-            self.limit.iter().for_each(|limit| limit.cleaned.notify());
         }
-        let next = (has_written && self.is_cleaning()).then(|| self.dirtiest_idle_file());
+        let next =
+            (has_written && self.is_cleaning()).then(|| self.idle_files().into_iter().next());
         self.end_cleaner(file);
         next.flatten()
             .into_iter()
@@ -174,7 +177,7 @@ impl WriteBack {
         file.has_cleaner.store(false, SeqCst);
         if let Some(limit) = &self.limit {
             limit.cleaners.fetch_sub(1, SeqCst);
-            limit.cleaned.notify();
+            self.memory.room().notify();
         }
     }
 

@@ -53,7 +53,7 @@ pub(crate) struct WriteBack {
     /// Their jobs never wait for a guard, so a guard's holder may wait for them.
     writers: Arc<Workers>,
     flushers: Arc<Workers>,
-    /// They sleep for tasks that are being slowed, which may hold guards that flushers wait for.
+    /// They sleep on behalf of tasks, which may hold guards that the flushers wait for.
     timers: Arc<Workers>,
 }
 
@@ -71,6 +71,7 @@ pub(crate) struct OpenFile {
     async_flush: Arc<SharedFlush<()>>,
     /// Whether a thread is writing its pages for the dirty limit.
     has_cleaner: AtomicBool,
+    has_failed_victims: AtomicBool,
 }
 
 impl OpenFile {
@@ -132,6 +133,7 @@ impl WriteBack {
             being_written: Mutex::default(),
             async_flush: Arc::default(),
             has_cleaner: AtomicBool::new(false),
+            has_failed_victims: AtomicBool::new(false),
             write_ahead: Mutex::new(hook),
             unreported: Mutex::default(),
         });

@@ -3,21 +3,25 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::flush::OnGuard;
 use super::{OpenFile, WriteBack};
 use crate::error::{Error, Result};
-use crate::ids::{FileId, PageKey, Resident};
+use crate::ids::{FileId, FrameId, PageKey, Resident};
 use crate::memory::Standing;
 use crate::memory::state::DIRTY;
 use crate::store::MOST_PAGES_PER_BATCH;
-use crate::sync::{AtomicU64, AtomicUsize, Mutex, Ordering::SeqCst};
+use crate::sync::{AtomicBool, AtomicU64, AtomicUsize, Mutex, Ordering::SeqCst, thread};
 
 /// The policy has given these frames up early, so they are kept to about 1% of the pool.
 const FRAMES_PER_DIRTY_VICTIM: usize = 128;
 /// Dirty neighbours written along with a victim, on each side. They cost almost nothing now, and
 /// would each cost a write later.
 const MOST_NEIGHBOURS: u64 = 32;
+
+/// Long beside a healthy batch, and short beside a log that is stuck.
+const LOOK_AGAIN_AFTER: Duration = Duration::from_millis(10);
 
 /// Pages here stay readable, and a use takes them back. Such entries are dropped when reached.
 #[derive(Default)]
@@ -29,6 +33,7 @@ pub(super) struct DirtyVictims {
     /// Victims in the rounds that failed. They leave the queue, so that they do not clog it.
     failures: AtomicU64,
     last_error: Mutex<Option<Error>>,
+    has_alarm: AtomicBool,
 }
 
 struct Queue {
@@ -133,12 +138,30 @@ impl WriteBack {
 
     /// Has threads write the victims that are waiting, however few.
     pub fn demand_writers(self: &Arc<Self>) -> Result<()> {
+        self.wake_misses_later();
         let mut queues = self.victims.queues.lock();
         let unserved = queues.iter().filter(|(_, queue)| !queue.has_writer);
         let unserved: Vec<FileId> = unserved.map(|(&id, _)| id).collect();
         unserved
             .into_iter()
             .try_for_each(|id| self.start_writer(&mut queues, id))
+    }
+
+    /// Dropping a guard tells nobody, yet can leave a clean page for a miss that waits for a write.
+    fn wake_misses_later(self: &Arc<Self>) {
+        // The model checker has no clock, and would do nothing else.
+        if cfg!(shuttle) || self.victims.has_alarm.swap(true, SeqCst) {
+            return;
+        }
+        let writeback = self.clone();
+        let alarm = move || {
+            thread::sleep(LOOK_AGAIN_AFTER);
+            writeback.victims.has_alarm.store(false, SeqCst);
+            writeback.memory.room().notify();
+        };
+        if self.timers.run(alarm).is_err() {
+            self.victims.has_alarm.store(false, SeqCst);
+        }
     }
 
     /// Writes one file's waiting victims on this thread. Returns whether there were any.
@@ -191,9 +214,7 @@ impl WriteBack {
             queue.being_written = count;
             drop(queues);
 
-            let write =
-                || self.write_pages(&file, self.with_dirty_neighbours(pages), OnGuard::Skip);
-            if let Err(error) = self.writers.contain(write) {
+            if let Err(error) = self.writers.contain(|| self.write_round(&file, pages)) {
                 *self.victims.last_error.lock() = Some(error);
                 self.victims.failures.fetch_add(count as u64, SeqCst);
             }
@@ -209,6 +230,24 @@ impl WriteBack {
             drop(queues);
             self.memory.room().notify();
         }
+    }
+
+    /// Once a file can be written again, its victims that failed get another try. A flush would see
+    /// to that, but may be long in coming, and never comes to a temporary file.
+    fn write_round(&self, file: &OpenFile, victims: Vec<Resident>) -> Result<()> {
+        let mut outcome =
+            self.write_pages(file, self.with_dirty_neighbours(victims), OnGuard::Skip);
+        if file.has_failed_victims.load(SeqCst) && outcome.is_ok() {
+            let is_victim =
+                |frame: FrameId| self.memory[frame].state().standing() == Standing::Victim;
+            outcome = self.write_pages(
+                file,
+                self.oldest_dirty_pages(file, usize::MAX, is_victim),
+                OnGuard::Skip,
+            );
+        }
+        file.has_failed_victims.store(outcome.is_err(), SeqCst);
+        outcome
     }
 
     fn with_dirty_neighbours(&self, mut victims: Vec<Resident>) -> Vec<Resident> {

@@ -231,3 +231,28 @@ fn tasks_are_slowed_by_no_thread_that_may_wait_for_their_guards() {
         finished.recv_timeout(HANG).unwrap().unwrap();
     });
 }
+
+#[test]
+fn a_miss_takes_a_clean_page_once_its_guard_is_dropped() {
+    let log = StuckLog::default();
+    let pool = builder(&Disk::new(1), 16)
+        .read_ahead(false)
+        .build()
+        .unwrap();
+    let stuck = create(&pool, "stuck", log.options(), 15);
+    let other = create(&pool, "other", FileOptions::new(), 2);
+    let (done, finished) = mpsc::channel();
+    (0..15).for_each(|page| change(&stuck, page, 1));
+    thread::scope(|scope| {
+        let _release = log.release_on_drop();
+        let guard = other.read(0).unwrap();
+        scope.spawn(|| done.send(other.read(1).map(drop)));
+        log.await_a_call();
+        thread::sleep(Duration::from_millis(100));
+        drop(guard);
+        finished
+            .recv_timeout(Duration::from_secs(60))
+            .unwrap()
+            .unwrap();
+    });
+}

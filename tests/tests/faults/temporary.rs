@@ -73,3 +73,20 @@ fn a_killed_process_leaves_no_temporary_file() {
     victim.kill();
     assert_eq!(fs::read_dir(folder.path()).unwrap().count(), 0);
 }
+
+#[test]
+fn pages_that_a_full_disk_refused_give_up_their_frames_once_it_has_room() {
+    let disk = Disk::new(1);
+    let pool = pool_on(&disk, 16);
+    let file = create(&pool, "spill", temporary(), 200);
+    let pages = (0..200).step_by(2);
+    disk.set_capacity_bytes(Some(0));
+    let refused: Vec<u64> = pages
+        .clone()
+        .take_while(|&page| file.overwrite(page).is_ok())
+        .collect();
+    assert_eq!(refused.len(), 16);
+    disk.clear_faults();
+    pages.skip(16).for_each(|page| fill(&file, page, 1));
+    assert!(!refused.iter().any(|&page| file.is_resident(page)));
+}
