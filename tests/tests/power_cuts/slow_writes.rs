@@ -1,5 +1,6 @@
 //! Something else happens to a file while the disk sits on one of its writes.
 
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::thread;
 use std::time::Duration;
 
@@ -63,28 +64,36 @@ fn a_killed_writers_write_does_not_land_on_its_successors() {
 
 const SMALL_PAGE: usize = 512;
 
-/// Makes `change` to a file of four small pages, which share a block, while the first is on its way
-/// to the disk. `expect` makes the same change to plain bytes.
+/// Makes `change` to a file whose last block holds pages 8 to 11, while page 8 is on its way to the
+/// disk. `expect` makes the same change to plain bytes.
 fn beside_a_slow_write(change: impl Fn(&File) -> Result<()>, expect: impl Fn(&mut Vec<u8>)) {
     /// Long enough for the kernel to read the block meanwhile.
     const DELAY: Duration = Duration::from_millis(50);
     with_each_engine(SMALL_PAGE, |machine, pool| {
         // With the mark in it, a stale copy of the block is as slow as the page, and lands after it.
-        let mut expected = marked(4 * SMALL_PAGE);
-        expected[..SMALL_PAGE].fill(1);
+        let mut expected = marked(12 * SMALL_PAGE);
         let path = store(machine, "data", &expected);
-        // Leaves nothing in the kernel's cache.
-        machine.restart();
         let options = FileOptions::new().direct(DirectIo::Require);
         let file = pool.open(&path, options).unwrap();
-        file.write_at(0, &marked(SMALL_PAGE)).unwrap();
-        expected[..SMALL_PAGE].copy_from_slice(&marked(SMALL_PAGE));
+        // The kernel locks the file throughout a blocking write, which a lone one may be, and ext4
+        // throughout its first. So there are two, and they repeat until both are seen in flight.
+        const PAGES: [usize; 2] = [0, 8];
+        let were_seen = AtomicBool::new(false);
+        let mut rewrite_until_seen = || {
+            for version in (0..=u8::MAX).take_while(|_| !were_seen.load(SeqCst)) {
+                for page in PAGES {
+                    file.write(page as u64).unwrap()[0] = version;
+                    expected[page * SMALL_PAGE] = version;
+                }
+                file.flush().unwrap();
+            }
+        };
 
         machine.set_weather(holding_marked_writes(DELAY));
         thread::scope(|scope| {
-            let flusher = scope.spawn(|| file.flush().unwrap());
-            machine
-                .wait_until(|status| status.marked_writes_in_flight > 0 || flusher.is_finished());
+            scope.spawn(&mut rewrite_until_seen);
+            machine.wait_until(|status| status.marked_writes_in_flight == PAGES.len() as u64);
+            were_seen.store(true, SeqCst);
             change(&file).unwrap();
             file.write_back().unwrap();
         });
@@ -97,21 +106,21 @@ fn beside_a_slow_write(change: impl Fn(&File) -> Result<()>, expect: impl Fn(&mu
 #[test]
 fn growing_keeps_a_write_to_the_last_block() {
     beside_a_slow_write(
-        |file| file.set_page_count(5),
-        |bytes| bytes.resize(5 * SMALL_PAGE, 0),
+        |file| file.set_page_count(13),
+        |bytes| bytes.resize(13 * SMALL_PAGE, 0),
     );
 }
 
 #[test]
 fn truncating_keeps_a_write_to_the_last_block() {
-    beside_a_slow_write(|file| file.set_len(1100), |bytes| bytes.truncate(1100));
+    beside_a_slow_write(|file| file.set_len(5200), |bytes| bytes.truncate(5200));
 }
 
 #[test]
 fn discarding_keeps_a_write_to_the_same_block() {
     beside_a_slow_write(
-        |file| file.discard(2..3),
-        |bytes| bytes[2 * SMALL_PAGE..3 * SMALL_PAGE].fill(0),
+        |file| file.discard(10..11),
+        |bytes| bytes[10 * SMALL_PAGE..11 * SMALL_PAGE].fill(0),
     );
 }
 
