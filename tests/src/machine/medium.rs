@@ -9,6 +9,10 @@ use super::SECTOR_BYTES;
 /// Above the 300 MB that `mkfs.xfs` demands. Sectors of zeros take no memory.
 pub const DISK_BYTES: u64 = 512 << 20;
 
+/// These sectors are never torn apart. They share a checksum and are written past the journal, so
+/// ext4 would not mount again without `e2fsck`.
+const EXT4_SUPERBLOCK: [u64; 2] = [2, 3];
+
 type Sector = [u8; SECTOR_BYTES];
 const ZEROS: Sector = [0; SECTOR_BYTES];
 
@@ -32,7 +36,14 @@ impl Sectors {
     /// What lands of an interrupted write: all, nothing or any part.
     pub fn interrupted(&self, random: &mut Rng) -> Self {
         let share = [0.0, 1.0, random.f64()][random.usize(..3)];
-        let kept = self.0.iter().filter(|_| random.f64() < share);
+        let keeps_superblock = random.f64() < share;
+        let kept = self
+            .0
+            .iter()
+            .filter(|(number, _)| match EXT4_SUPERBLOCK.contains(number) {
+                true => keeps_superblock,
+                false => random.f64() < share,
+            });
         Self(kept.copied().collect())
     }
 
