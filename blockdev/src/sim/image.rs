@@ -8,6 +8,8 @@ use fastrand::Rng;
 use super::SECTOR_BYTES;
 
 const SECTOR: u64 = SECTOR_BYTES as u64;
+/// The usual block of a file system, and page of the kernel's cache.
+pub(super) const BLOCK_BYTES: u64 = 4096;
 
 /// A sparse file. Holes, and whatever lies past its length, are zeros.
 #[derive(Clone, Default)]
@@ -121,6 +123,10 @@ impl Image {
                 }
             }
             _ if random.bool() => self.apply(change),
+            // The kernel zeroes the rest of the last block with a write, which can land alone.
+            &Change::Resize { len_bytes } if len_bytes % BLOCK_BYTES != 0 && random.bool() => {
+                self.zero(&(len_bytes..len_bytes.next_multiple_of(BLOCK_BYTES)));
+            }
             _ => {}
         }
     }

@@ -7,10 +7,7 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 
 use super::file::File;
-use super::image::Change;
-
-/// The usual block of a file system, and page of the kernel's cache.
-const BLOCK_BYTES: u64 = 4096;
+use super::image::{BLOCK_BYTES, Change};
 
 /// The direct writes that have been submitted and have not completed.
 #[derive(Default)]

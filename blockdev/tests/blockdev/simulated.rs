@@ -76,6 +76,21 @@ fn a_power_cut_keeps_or_drops_size_changes_and_zeroed_ranges() {
 }
 
 #[test]
+fn a_dropped_truncation_may_still_zero_the_rest_of_its_block() {
+    let outcomes = SEEDS.map(|seed| {
+        let (disk, _engine, device) = disk_holding(seed, &[1; 2 * BLOCK]);
+        device.set_size_bytes(100).unwrap();
+        disk.power_cut();
+        let image = disk.live_image(PATH).unwrap();
+        (image.len(), image.iter().filter(|&&byte| byte == 0).count())
+    });
+    assert_eq!(
+        outcomes.collect::<BTreeSet<_>>(),
+        [(100, 0), (2 * BLOCK, 0), (2 * BLOCK, BLOCK - 100)].into()
+    );
+}
+
+#[test]
 fn a_scheduled_cut_replaces_the_chosen_operation_and_loses_unsynced_files() {
     let disk = Disk::new(0);
     let engine = Engine::simulated(disk.clone());
