@@ -29,12 +29,13 @@ pub enum ErrorKind {
     InvalidArgument,
     /// The page or byte range is past the end of the file.
     OutOfRange,
-    /// Guards hold every frame, so there is no room for the page. Drop one and try again.
+    /// Guards and pins hold every frame, so there is no room for the page. Drop one and try again,
+    /// or have misses [wait](crate::PoolBuilder::wait_for_frame).
     #[non_exhaustive]
     AllFramesPinned {
         /// The frames in the pool.
         frames: usize,
-        /// The guards that hold them.
+        /// The guards that hold them, and one for each page that has only pins.
         guards: usize,
     },
     /// The system refused or failed an operation. Pages that could not be written stay dirty.
@@ -52,6 +53,8 @@ pub enum ErrorKind {
     Corrupt,
     /// The write-ahead hook failed, so pages were held back. They stay dirty.
     WriteAhead,
+    /// The page has a [hold](crate::HeldPage) already, and can have only one.
+    Held,
 }
 
 impl Error {

@@ -139,12 +139,27 @@ impl Event {
 
 /// Hands `register` a waiter for this thread, and sleeps until it is woken if `register` took it.
 pub(crate) fn park_thread(register: impl FnOnce(Waiter) -> bool) {
+    park_thread_until(None, register);
+}
+
+/// Like [`park_thread`], but gives up at `deadline`, and then returns the waiter to take back.
+pub(crate) fn park_thread_until(
+    deadline: Option<Instant>,
+    register: impl FnOnce(Waiter) -> bool,
+) -> Option<WaiterId> {
     let (sleeper, waiter) = Sleeper::of_this_thread();
+    let id = waiter.id;
     if register(waiter) {
         while !sleeper.woken.load(SeqCst) {
-            thread::park();
+            // The model checker has no clock.
+            match deadline.filter(|_| !cfg!(shuttle)) {
+                Some(at) if Instant::now() >= at => return Some(id),
+                Some(at) => thread::park_timeout(at.saturating_duration_since(Instant::now())),
+                None => thread::park(),
+            }
         }
     }
+    None
 }
 
 struct Sleeper {

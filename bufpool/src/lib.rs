@@ -29,11 +29,13 @@
 //! | Feature | Adds |
 //! |---|---|
 //! | `baselines` | Other eviction policies, and the selector that switches between them |
+//! | `metrics` | `publish_metrics`, which gives counts and gauges to the `metrics` crate |
 //! | `redb` | `RedbBackend`, which runs redb on a pool |
 //! | `sim` | `sim`, a seeded in-memory disk that fails on demand |
 
 #![deny(unsafe_code)]
 
+mod alarm;
 mod api;
 mod cache;
 mod error;
@@ -55,4 +57,4 @@ pub use api::*;
 pub use blockdev::sim;
 pub use blockdev::{DirectIo, EngineKind};
 pub use error::{Error, ErrorKind, Result};
-pub use stats::Stats;
+pub use stats::{FileStats, Stats};

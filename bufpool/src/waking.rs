@@ -17,7 +17,7 @@ thread_local! {
 }
 
 /// Names a waiter, so that it can take its waker back.
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct WaiterId(u64);
 
 pub(crate) struct Waiter {

@@ -5,7 +5,7 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 /// Lowest first. Each may import only those before it.
-const MODULES: [&str; 14] = [
+const MODULES: [&str; 15] = [
     "sync",
     "ids",
     "error",
@@ -13,6 +13,7 @@ const MODULES: [&str; 14] = [
     "recorder",
     "stats",
     "waking",
+    "alarm",
     "event",
     "memory",
     "policy",

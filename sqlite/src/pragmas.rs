@@ -37,6 +37,7 @@ fn json(stats: &Stats) -> String {
         device_syncs,
         bytes_read,
         bytes_written,
+        pages_repaired,
     ];
     format!("{{{}}}", members.join(","))
 }

@@ -27,6 +27,15 @@ impl File {
         self.admit_overwriter(self.cached.write(page, Intent::Overwrite)?)
     }
 
+    /// Exclusive access to a new last page, filled with zeros. Each of many threads gets its own,
+    /// and [`WriteGuard::page`] tells which.
+    ///
+    /// The device hears of it only when pages are written. A crash leaves a length between the last
+    /// that was flushed and the last that was appended, in which pages never written are zeros.
+    pub fn append(&self) -> Result<WriteGuard<'_>> {
+        Ok(WriteGuard::new(self, self.cached.append()?))
+    }
+
     /// Like [`read`](Self::read), but gives `None` rather than wait for the device, a writer, or the
     /// pool's own brief hold on a page.
     pub fn try_read(&self, page: u64) -> Result<Option<ReadGuard<'_>>> {
@@ -69,6 +78,11 @@ impl File {
         self.admit_overwriter(self.cached.write_async(page, Intent::Overwrite).await?)
     }
 
+    /// The async form of [`append`](Self::append). It blocks only if the file ends inside a page.
+    pub async fn append_async(&self) -> Result<WriteGuard<'_>> {
+        Ok(WriteGuard::new(self, self.cached.append_async().await?))
+    }
+
     /// Starts to read `pages` and returns at once. Adjacent pages are read together.
     ///
     /// This is advice: it takes no more pages than a quarter of the pool, and stops where it would
@@ -92,7 +106,10 @@ impl File {
     }
 
     #[inline]
-    fn admit_writer<'a>(&'a self, latched: (WriteLatch<'a>, bool)) -> Result<WriteGuard<'a>> {
+    pub(super) fn admit_writer<'a>(
+        &'a self,
+        latched: (WriteLatch<'a>, bool),
+    ) -> Result<WriteGuard<'a>> {
         let mut guard = self.check_writer(latched)?;
         guard.complete_last_page();
         Ok(guard)

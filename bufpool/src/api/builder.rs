@@ -38,6 +38,7 @@ pub struct PoolBuilder {
     engine: Option<EngineKind>,
     read_ahead: bool,
     poll_for: Duration,
+    wait_for_frame: Duration,
     background_writer: bool,
     max_dirty_share: Option<f64>,
     register_buffers: bool,
@@ -56,6 +57,7 @@ impl PoolBuilder {
             engine: None,
             read_ahead: true,
             poll_for: DEFAULT_POLL_FOR,
+            wait_for_frame: Duration::ZERO,
             background_writer: true,
             max_dirty_share: None,
             register_buffers: true,
@@ -127,6 +129,18 @@ impl PoolBuilder {
     pub fn poll_for(self, limit: Duration) -> Self {
         Self {
             poll_for: limit,
+            ..self
+        }
+    }
+
+    /// How long a miss or an append waits when guards and pins have every frame, before it fails with
+    /// [`AllFramesPinned`](crate::ErrorKind::AllFramesPinned). By default it fails at once.
+    ///
+    /// Threads and tasks get frames in the order that they came. Those that wait while they have
+    /// guards may be waiting for one another, so the limit is also what ends such a deadlock.
+    pub fn wait_for_frame(self, limit: Duration) -> Self {
+        Self {
+            wait_for_frame: limit,
             ..self
         }
     }
@@ -224,7 +238,7 @@ impl PoolBuilder {
             self.read_ahead,
         );
         Ok(Pool(Arc::new(Layers {
-            cache: Arc::new(cache),
+            cache: Arc::new(cache.waiting_for_frames(self.wait_for_frame)),
             writeback,
             registered_bytes: transfers.fit_to_frames().into(),
             transfers,

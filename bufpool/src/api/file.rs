@@ -8,6 +8,7 @@ use std::sync::Arc;
 use super::Pool;
 use crate::cache::CachedFile;
 use crate::error::{ErrorKind, Result};
+use crate::memory::KeySpace;
 use crate::policy::Hint;
 use crate::store::Store;
 use crate::waking::outside_wakers;
@@ -20,20 +21,26 @@ use crate::waking::outside_wakers;
 pub struct File {
     /// First, so that the owner's is the last one left when the owner is dropped.
     pub(super) cached: CachedFile,
-    _owner: Arc<Owner>,
+    pub(super) owner: Arc<Owner>,
 }
 
 /// Requests hold the open file too. This is what only users hold, so its drop can wait for them.
-struct Owner {
-    cached: CachedFile,
-    pool: Pool,
+pub(super) struct Owner {
+    pub cached: CachedFile,
+    pub pool: Pool,
+}
+
+impl AsRef<KeySpace> for Owner {
+    fn as_ref(&self) -> &KeySpace {
+        self.cached.as_ref()
+    }
 }
 
 impl File {
     pub(super) fn new(pool: Pool, cached: CachedFile) -> Self {
         Self {
             cached: cached.clone(),
-            _owner: Arc::new(Owner { cached, pool }),
+            owner: Arc::new(Owner { cached, pool }),
         }
     }
 
@@ -66,7 +73,14 @@ impl File {
         self.store().page_count()
     }
 
-    /// Grows or truncates the file. New pages read as zeros.
+    /// Grows the file to at least that many pages, and never truncates it. New pages read as zeros.
+    pub fn ensure_page_count(&self, pages: u64) -> Result<()> {
+        self.cached.grow_to(self.store().size_of_pages(pages)?)
+    }
+
+    /// Grows or **truncates** the file. New pages read as zeros. Threads that each need a page would
+    /// cut off one another's, and want [`append`](Self::append) or
+    /// [`ensure_page_count`](Self::ensure_page_count).
     ///
     /// Truncating waits for guards on the pages that go, so the caller must hold none of those.
     /// The new length is durable after the next flush.

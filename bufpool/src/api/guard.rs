@@ -13,7 +13,7 @@ use crate::memory::{ReadLatch, WriteLatch};
 /// guard on a page that it already holds can deadlock.
 #[must_use]
 pub struct ReadGuard<'a> {
-    file: &'a File,
+    pub(super) file: &'a File,
     pub(super) latch: ReadLatch<'a>,
 }
 
@@ -22,8 +22,8 @@ pub struct ReadGuard<'a> {
 /// A guard that is dropped by a panic is released like any other, with its changes so far.
 #[must_use]
 pub struct WriteGuard<'a> {
-    file: &'a File,
-    latch: WriteLatch<'a>,
+    pub(super) file: &'a File,
+    pub(super) latch: WriteLatch<'a>,
     modified: bool,
 }
 
@@ -109,7 +109,7 @@ impl<'a> WriteGuard<'a> {
     /// be written until the file's [hook](crate::FileOptions::write_ahead) has confirmed it.
     pub fn set_lsn(&mut self, lsn: u64) {
         self.note_change();
-        self.file.cached.writeback().note_lsn(&mut self.latch, lsn);
+        self.file.cached.note_lsn(&self.latch, lsn);
     }
 
     /// Becomes a read guard, with no writer coming between.
@@ -128,10 +128,7 @@ impl<'a> WriteGuard<'a> {
     #[inline]
     fn note_change(&mut self) {
         if !std::mem::replace(&mut self.modified, true) {
-            let cached = &self.file.cached;
-            cached
-                .writeback()
-                .note_change(cached.open_file(), &mut self.latch);
+            self.file.cached.note_change(&self.latch);
         }
     }
 }

@@ -5,10 +5,16 @@ mod access;
 mod builder;
 mod bytes;
 mod file;
+mod gauges;
 mod guard;
+mod hold;
+#[cfg(feature = "metrics")]
+mod metrics;
 mod optimistic;
 mod options;
+mod owned;
 mod pace;
+mod pin;
 mod pool;
 mod recording;
 #[cfg(feature = "redb")]
@@ -18,10 +24,14 @@ mod warm_start;
 
 pub use builder::PoolBuilder;
 pub use file::File;
+pub use gauges::Gauges;
 pub use guard::{ReadGuard, Upgrade, WriteGuard};
-pub use optimistic::PageView;
+pub use hold::HeldPage;
+pub use optimistic::{OptimisticGuard, PageView};
 pub use options::FileOptions;
+pub use owned::{OwnedReadGuard, OwnedWriteGuard};
 pub use pace::Pace;
+pub use pin::PinnedPage;
 pub use pool::Pool;
 pub use recording::{Recording, RecordingStats};
 pub use stream::PageStream;

@@ -111,7 +111,8 @@ impl Pool {
     ///
     /// Shrinking evicts the coldest pages, moves the rest into the frames that stay, and returns
     /// the others' memory to the system. It waits for guards on pages that must move, so the caller
-    /// must hold none. If a page cannot be written, the pool keeps its size.
+    /// must hold none. If a page cannot be written, or the pinned pages would not fit, the pool
+    /// keeps its size.
     pub fn resize(&self, frames: usize) -> Result<()> {
         let most = self.0.memory.max_frames();
         if !(1..=most).contains(&frames) {

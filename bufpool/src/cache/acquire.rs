@@ -7,6 +7,7 @@ use blockdev::Request;
 
 use super::CachedFile;
 use super::allocate::{Patience, Shortage};
+use super::frame_line::Place;
 use super::load::ReadBatch;
 use super::wait::Obstacle;
 use crate::error::{Error, ErrorKind, Result};
@@ -30,11 +31,13 @@ pub(crate) enum Intent {
     Write,
     /// A write that will replace every byte.
     Overwrite,
+    /// A write to a new last page.
+    Append,
 }
 
 impl Intent {
     fn is_exclusive(self) -> bool {
-        matches!(self, Self::Write | Self::Overwrite)
+        matches!(self, Self::Write | Self::Overwrite | Self::Append)
     }
 }
 
@@ -70,18 +73,21 @@ pub(super) enum Step<'a> {
     /// Wait a little for this file's own writes. Only for a paced acquisition.
     CatchUp(Ticket),
     Wait(Obstacle),
+    /// Step again at that time, if not before.
+    WaitUntil(Obstacle, Option<Instant>),
     /// Let other tasks run, and step again.
     Yield,
 }
 
 pub(super) struct Acquisition<'a> {
     pub file: &'a CachedFile,
-    key: PageKey,
+    pub key: PageKey,
     intent: Intent,
     contender: Contender<'a>,
     /// The frame that this started a read into, and where that read leaves its error.
     own_read: Option<(FrameId, Arc<OnceLock<Error>>)>,
     patience: Patience,
+    pub place: Place<'a>,
 }
 
 impl<'a> Acquisition<'a> {
@@ -90,14 +96,19 @@ impl<'a> Acquisition<'a> {
             (file.store().check_writable()).map_err(|error| error.on_page(page))?;
         }
         file.store().check_page(page)?;
-        Ok(Self {
+        Ok(Self::unchecked(file, page, intent))
+    }
+
+    pub fn unchecked(file: &'a CachedFile, page: u64, intent: Intent) -> Self {
+        Self {
             file,
             key: file.file.key(page),
             intent,
             contender: Contender::new(&file.cache.memory, intent.is_exclusive()),
             own_read: None,
             patience: Patience::default(),
-        })
+            place: Place::new(&file.cache),
+        }
     }
 
     /// Drives the steps on this thread.
@@ -127,6 +138,7 @@ impl<'a> Acquisition<'a> {
                         writeback.note_stalled(self.key.file());
                     }
                 }
+                Step::WaitUntil(obstacle, deadline) => cache.sleep_on(obstacle, deadline),
                 Step::Yield => {}
             }
         }
@@ -159,9 +171,13 @@ impl<'a> Acquisition<'a> {
     /// Goes as far as it can without waiting. A frame that it reads into gets `standing`.
     pub fn step(&mut self, standing: Standing) -> Result<Step<'a>> {
         loop {
-            let step = match self.file.pages.find(self.key.page()) {
-                Some(found) => self.contend(found)?,
-                None => self.miss(standing)?,
+            let step = if self.intent == Intent::Append {
+                self.step_to_append(standing)?
+            } else if let Some(found) = self.file.pages.find(self.key.page()) {
+                self.place.leave();
+                self.contend(found)?
+            } else {
+                self.miss(standing)?
             };
             if let Some(step) = step {
                 return Ok(step);
@@ -203,7 +219,7 @@ impl<'a> Acquisition<'a> {
                 Intent::Read => self.file.note_use(found, Use::Read, true),
                 Intent::Write => self.file.note_use(found, Use::Write, !is_a_streams),
                 Intent::ReadMidStream => self.file.note_use(found, Use::Read, false),
-                Intent::Overwrite => self.file.note_use(found, Use::Write, false),
+                Intent::Overwrite | Intent::Append => self.file.note_use(found, Use::Write, false),
             }
         }))
     }
@@ -218,25 +234,14 @@ impl<'a> Acquisition<'a> {
             return Err(error.clone());
         }
         if file.fence.covers(page) {
+            self.place.leave();
             let wait = Step::Wait(Obstacle::Room(file.cache.memory.room().listen()));
             return Ok(file.fence.covers(page).then_some(wait));
         }
         file.store().check_page(page)?;
-        let claim = match (file.cache).allocate(file.access(self.key), standing, &mut self.patience)
-        {
+        let claim = match self.take_frame(standing)? {
             Ok(claim) => claim,
-            Err(Shortage::Dirty(ticket)) => {
-                return Ok(Some(Step::WriteVictims(Obstacle::Room(ticket))));
-            }
-            Err(Shortage::Outrun(ticket)) => return Ok(Some(Step::CatchUp(ticket))),
-            Err(Shortage::Yield) => return Ok(Some(Step::Yield)),
-            Err(Shortage::Busy(ticket)) => return Ok(Some(Step::Wait(Obstacle::Room(ticket)))),
-            // Another miss on this page may have taken the last frame.
-            Err(Shortage::Failed(_)) if file.pages.find(page).is_some() => return Ok(None),
-            Err(Shortage::Failed(error)) if error.path().is_some() => return Err(error),
-            Err(Shortage::Failed(error)) => {
-                return Err(error.in_file(file.store().path()).on_page(page));
-            }
+            Err(step) => return Ok(step),
         };
         if self.intent == Intent::Overwrite {
             return self.overwrite_absent(claim);
@@ -251,6 +256,37 @@ impl<'a> Acquisition<'a> {
         Ok(Some(Step::Read(requests, frame, loading)))
     }
 
+    /// An empty frame, or what to do before asking again.
+    pub fn take_frame(
+        &mut self,
+        standing: Standing,
+    ) -> Result<Result<Claim<'a>, Option<Step<'a>>>> {
+        let (file, page) = (self.file, self.key.page());
+        if let Some(wait) = self.place.await_turn() {
+            return Ok(Err(Some(wait)));
+        }
+        let access = file.access(self.key);
+        let step = match file.cache.allocate(access, standing, &mut self.patience) {
+            Ok(claim) => {
+                self.place.leave();
+                return Ok(Ok(claim));
+            }
+            Err(Shortage::Dirty(ticket)) => Step::WriteVictims(Obstacle::Room(ticket)),
+            Err(Shortage::Outrun(ticket)) => Step::CatchUp(ticket),
+            Err(Shortage::Yield) => Step::Yield,
+            Err(Shortage::Busy(ticket)) => Step::Wait(Obstacle::Room(ticket)),
+            // Another miss on this page may have taken the last frame.
+            Err(Shortage::Failed(_)) if file.pages.find(page).is_some() => return Ok(Err(None)),
+            Err(Shortage::Failed(error)) if error.path().is_some() => return Err(error),
+            Err(Shortage::Failed(error)) => {
+                let may_pass = matches!(error.kind(), ErrorKind::AllFramesPinned { .. });
+                let wait = may_pass.then(|| self.place.await_frame()).flatten();
+                wait.ok_or_else(|| error.in_file(file.store().path()).on_page(page))?
+            }
+        };
+        Ok(Err(Some(step)))
+    }
+
     fn overwrite_absent(&mut self, claim: Claim<'a>) -> Result<Option<Step<'a>>> {
         let (file, page) = (self.file, self.key.page());
         let Some(mut claim) = file.enter_in_table(page, claim) else {
@@ -262,11 +298,17 @@ impl<'a> Acquisition<'a> {
             claim.empty();
             return Err(error.on_page(page));
         }
+        Ok(Some(self.make_zeroed(claim)))
+    }
+
+    /// Ends with a dirty page of zeros in a frame that is in the table.
+    pub fn make_zeroed(&self, claim: Claim<'a>) -> Step<'a> {
+        let file = self.file;
         let mut latch = file.pages.hand_over(claim);
         latch.fill(0);
-        file.writeback().note_change(&file.file, &mut latch);
+        file.note_change(&latch);
         file.adopt(latch.page(), Standing::Awaited, Use::Overwrite, false);
-        Ok(Some(Step::Done(Latch::Exclusive(latch, true))))
+        Step::Done(Latch::Exclusive(latch, true))
     }
 }
 

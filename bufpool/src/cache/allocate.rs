@@ -258,8 +258,8 @@ impl Cache {
         let (mut dirty, mut failed) = (None, None);
         for frame in FrameId::each(0..self.memory.frame_count()) {
             let state = self.memory[frame].state();
-            if state.guards() > 0 || state.standing() == Standing::Retired {
-                guards += state.guards();
+            if state.keepers() > 0 || state.standing() == Standing::Retired {
+                guards += state.keepers();
             } else if let Some(claim) = self.memory.claim_if_free(frame) {
                 return Search::Found(claim);
             } else if state.standing() == Standing::Awaited || state.has(LATCHED | WRITING) {

@@ -7,17 +7,23 @@ use crate::error::{ErrorKind, Result};
 
 impl CachedFile {
     pub fn set_size(&self, size_bytes: u64) -> Result<()> {
-        self.reshape(size_bytes, |current| current != size_bytes)
+        self.reshape(|_| size_bytes)
     }
 
     pub fn grow_to(&self, size_bytes: u64) -> Result<()> {
-        self.reshape(size_bytes, |current| current < size_bytes)
+        self.reshape(|current| current.max(size_bytes))
     }
 
-    fn reshape(&self, size_bytes: u64, is_needed: impl Fn(u64) -> bool) -> Result<()> {
+    pub(super) fn complete_last_page(&self) -> Result<()> {
+        self.reshape(|current| current.next_multiple_of(self.store().page_size()))
+    }
+
+    /// `new_size` is given the size in bytes, as often as that may have changed.
+    fn reshape(&self, new_size: impl Fn(u64) -> u64) -> Result<()> {
         let (store, page_size) = (self.store(), self.store().page_size());
         store.check_writable()?;
-        if !is_needed(store.size_bytes()) {
+        let before = store.size_bytes();
+        if new_size(before) == before {
             return Ok(());
         }
         store.check_resizable()?;
@@ -25,15 +31,11 @@ impl CachedFile {
             store.check_writable()?;
             let before = store.size_bytes();
             // A partial last page is fenced for growth too, as its write depends on the size.
-            let first_touched = if is_needed(before) {
-                before.min(size_bytes)
-            } else {
-                before
-            };
-            Ok(first_touched / page_size..store.page_count())
+            Ok(before.min(new_size(before)) / page_size..store.page_count())
         })?;
         let before = store.size_bytes();
-        if !is_needed(before) {
+        let size_bytes = new_size(before);
+        if size_bytes == before {
             return Ok(());
         }
         store.set_size(size_bytes)?;

@@ -10,7 +10,7 @@ use crate::ids::Resident;
 use crate::memory::state::{DIRTY, LATCHED, WRITING};
 use crate::memory::{Claim, Contender};
 use crate::sync::{
-    AtomicU64, Mutex, MutexGuard, Ordering::SeqCst, RwLockReadGuard, spin_until, thread,
+    AtomicBool, AtomicU64, Mutex, MutexGuard, Ordering::SeqCst, RwLockReadGuard, spin_until, thread,
 };
 
 /// How long to wait for a guard, at first, before suspecting a deadlock and starting again.
@@ -27,11 +27,28 @@ pub(super) struct Fence {
     end: AtomicU64,
     /// Held to change the size, discard or close.
     turn: Mutex<()>,
+    /// No append may start either, whichever pages are covered.
+    is_up: AtomicBool,
+    /// Held to append a page, and to raise the fence. So the length stands still behind a fence.
+    file_end: Mutex<()>,
 }
 
 impl Fence {
     pub fn covers(&self, page: u64) -> bool {
         page < self.end.load(SeqCst) && page >= self.start.load(SeqCst)
+    }
+
+    pub fn is_up(&self) -> bool {
+        self.is_up.load(SeqCst)
+    }
+
+    pub fn lock_end(&self) -> MutexGuard<'_, ()> {
+        self.file_end.lock()
+    }
+
+    fn raise(&self) {
+        let _end = self.lock_end();
+        self.is_up.store(true, SeqCst);
     }
 
     fn set(&self, pages: &Range<u64>) {
@@ -56,14 +73,15 @@ impl CachedFile {
         let mut patience = FIRST_PATIENCE;
         loop {
             let _turn = self.fence.turn.lock();
-            let pages = choose()?;
-            self.fence.set(&pages);
+            self.fence.raise();
             let mut fenced = Fenced {
                 file: self,
                 claims: Vec::new(),
                 _turn,
                 _no_moves: self.cache.memory.forbid_moves(),
             };
+            let pages = choose()?;
+            self.fence.set(&pages);
             let mut residents = self.pages.residents(pages).into_iter();
             let Some(held) = residents.find(|&page| !fenced.claim(page, patience)) else {
                 return Ok(fenced);
@@ -110,7 +128,7 @@ impl Fenced<'_> {
                 waited += NAP;
             } else if state.has(LATCHED | WRITING) {
                 cache.wait_out(Obstacle::Frame(page.frame, state));
-            } else if let Some(claim) = memory.try_claim(page.frame, state) {
+            } else if let Some(claim) = memory.try_claim_despite_pins(page.frame, state) {
                 self.claims.push(claim);
                 break;
             }
@@ -126,7 +144,7 @@ impl Fenced<'_> {
     pub fn zero_from(&mut self, page: u64, offset: usize) {
         let mut claims = self.claims.iter_mut();
         if let Some(claim) = claims.find(|claim| claim.page().key.page() == page) {
-            claim[offset..].fill(0);
+            claim.zero_from(offset);
         }
     }
 
@@ -147,6 +165,7 @@ impl Drop for Fenced<'_> {
     fn drop(&mut self) {
         self.claims.clear();
         self.file.fence.set(&(0..0));
+        self.file.fence.is_up.store(false, SeqCst);
         self.file.cache.memory.room().notify();
     }
 }

@@ -9,7 +9,8 @@ use super::Cache;
 use super::acquire::{Acquisition, Latch, Step};
 use super::polling::PollTimer;
 use super::wait::Obstacle;
-use crate::error::Result;
+use crate::alarm::Alarm;
+use crate::error::{Error, Result};
 use crate::memory::Standing;
 use crate::memory::state::LOADING;
 use crate::waking::{Waiter, WaiterId};
@@ -37,6 +38,7 @@ struct Sleep<'a> {
     obstacle: Obstacle,
     id: WaiterId,
     _watch: Option<Watch>,
+    _alarm: Option<Alarm<'a>>,
 }
 
 impl Drop for Sleep<'_> {
@@ -53,6 +55,7 @@ impl<'a> Future for Acquiring<'a> {
         self.asleep = None;
         loop {
             let polled = self.polling_for.take();
+            let mut deadline = None;
             let obstacle = match polled {
                 Some((obstacle, _)) => obstacle,
                 None => match self.acquisition.step(Standing::Requested)? {
@@ -73,6 +76,10 @@ impl<'a> Future for Acquiring<'a> {
                         cache.writeback.demand_writers().map(|()| obstacle)?
                     }
                     Step::Wait(obstacle) => obstacle,
+                    Step::WaitUntil(obstacle, until) => {
+                        deadline = until;
+                        obstacle
+                    }
                     Step::Yield | Step::CatchUp(_) => break,
                 },
             };
@@ -95,7 +102,11 @@ impl<'a> Future for Acquiring<'a> {
                     break;
                 }
             }
-            let waiter = Waiter::new(context.waker().clone());
+            let waiter = || Waiter::new(context.waker().clone());
+            let _alarm = (deadline.map(|at| cache.alarms.set(at, waiter())))
+                .transpose()
+                .map_err(|cause| Error::io("cannot start the thread that times waits", cause))?;
+            let waiter = waiter();
             let id = waiter.id;
             if cache.register(obstacle, waiter) {
                 let _watch = obstacle.needs_reaping().then(|| cache.engine().watch());
@@ -104,6 +115,7 @@ impl<'a> Future for Acquiring<'a> {
                     obstacle,
                     id,
                     _watch,
+                    _alarm,
                 });
                 return Poll::Pending;
             }

@@ -9,7 +9,6 @@ use crate::memory::state::{CROWDED, DIRTY, EXCLUSIVE, OVERDUE, UNTRACKED, WRITER
 use crate::memory::{Found, RacyBytes, ReadLatch, Standing, WriteLatch};
 use crate::policy::{Access, Replacer};
 use crate::recorder::Use;
-use crate::stats::Counter;
 use crate::sync::Ordering::Relaxed;
 
 const NO_NEW_READERS: u64 = EXCLUSIVE | WRITER_WAITING | CROWDED;
@@ -18,14 +17,22 @@ impl CachedFile {
     #[inline(always)]
     pub fn read(&self, page: u64, intent: Intent) -> Result<ReadLatch<'_>> {
         if let Some(found) = self.pages.glance(page, true)
-            && !found.state().has(NO_NEW_READERS | UNTRACKED)
-            && let Some(latch) = found.try_read(false)
+            && let Some(latch) = self.read_hit(found)
         {
-            self.note_hit(found, Use::Read);
             return Ok(latch);
         }
         // Taken apart, or the fast way would go through this result's memory too.
         Ok(self.read_slowly(page, intent)?.in_registers())
+    }
+
+    #[inline(always)]
+    pub(super) fn read_hit<'a>(&self, found: Found<'a>) -> Option<ReadLatch<'a>> {
+        if found.state().has(NO_NEW_READERS | UNTRACKED) {
+            return None;
+        }
+        let latch = found.try_read(false)?;
+        self.note_hit(found, Use::Read);
+        Some(latch)
     }
 
     #[cold]
@@ -160,7 +167,11 @@ impl CachedFile {
 
     #[inline]
     fn write_hit(&self, page: u64) -> Option<WriteLatch<'_>> {
-        let found = self.pages.look_up(page)?;
+        self.write_found(self.pages.look_up(page)?)
+    }
+
+    #[inline]
+    pub(super) fn write_found<'a>(&self, found: Found<'a>) -> Option<WriteLatch<'a>> {
         if found.state().has(OVERDUE | UNTRACKED) {
             return None;
         }
@@ -184,13 +195,13 @@ impl CachedFile {
     }
 
     #[inline(always)]
-    fn note_hit(&self, found: Found<'_>, kind: Use) {
+    pub(super) fn note_hit(&self, found: Found<'_>, kind: Use) {
         if self
             .ticker
             .is_at(found.descriptor().reported_at.load(Relaxed))
             && let Some(lane) = Lane::if_private()
         {
-            self.counters.add_in(lane, Counter::Hits, 1);
+            self.hits.add_in(lane);
         } else {
             self.report_hit(found.page(), kind);
         }
@@ -201,7 +212,7 @@ impl CachedFile {
     fn report_hit(&self, page: Resident, kind: Use) {
         self.cache.recorder.note_access(page.key, kind);
         let access = self.access(page.key);
-        self.counters.add_in(access.lane, Counter::Hits, 1);
+        self.hits.add_in(access.lane);
         let reported_at = &self.cache.memory[page.frame].reported_at;
         if let Some(now) = self.ticker.now()
             && reported_at.load(Relaxed) != now

@@ -95,7 +95,10 @@ impl<'a> ReadBatch<'a> {
 
     /// One request for each run of adjacent pages.
     pub fn into_requests(mut self, failure: Option<Arc<OnceLock<Error>>>) -> Vec<Request> {
-        let (counters, page_size) = (&self.file.counters, self.file.cache.memory.page_size());
+        let (counters, page_size) = (
+            self.file.store().counters(),
+            self.file.cache.memory.page_size(),
+        );
         counters.add(Counter::BytesRead, self.pages.len() * page_size);
         self.pages.sort_unstable_by_key(|&(page, _)| page);
         let (mut rest, mut requests) = (self.pages.into_iter(), Vec::with_capacity(1));

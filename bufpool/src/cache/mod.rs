@@ -3,21 +3,26 @@
 
 mod acquire;
 mod allocate;
+mod append;
 mod close;
 mod extent;
 mod fence;
+mod frame_line;
 mod future;
 mod hit;
 mod load;
 mod look_ahead;
+mod pin;
 mod polling;
 mod prefetched;
 mod read_ahead;
 mod resize;
+mod sighting;
 mod wait;
 
 use std::io::Write;
 use std::sync::Arc;
+use std::time::Duration;
 
 use blockdev::Engine;
 use crossbeam_utils::CachePadded;
@@ -26,12 +31,13 @@ pub(crate) use acquire::Intent;
 pub(crate) use look_ahead::LookAhead;
 pub(crate) use polling::Polling;
 
-use self::{fence::Fence, prefetched::Prefetched, read_ahead::ReadAhead};
+use self::{fence::Fence, frame_line::FrameLine, prefetched::Prefetched, read_ahead::ReadAhead};
+use crate::alarm::Alarms;
 use crate::error::Result;
-use crate::memory::{KeySpace, Memory, Transfers};
+use crate::memory::{KeySpace, Memory, Transfers, WriteLatch};
 use crate::policy::{AnyReplacer, Hint, PolicyStats, Replacer, Ticker};
 use crate::recorder::{Recorder, Session};
-use crate::stats::Counters;
+use crate::stats::{Counters, HitColumn};
 use crate::store::Store;
 use crate::sync::{AtomicUsize, Mutex};
 use crate::writeback::{OpenFile, WriteBack};
@@ -48,6 +54,8 @@ pub(crate) struct Cache {
     recorder: Recorder,
     /// The allowances of all live streams.
     stream_frames: CachePadded<AtomicUsize>,
+    frame_line: FrameLine,
+    alarms: Alarms,
 }
 
 /// One user's way to a file's pages. Its first fields are all that a hit needs.
@@ -55,7 +63,7 @@ pub(crate) struct Cache {
 pub(crate) struct CachedFile {
     pages: KeySpace,
     ticker: Ticker,
-    counters: Arc<Counters>,
+    hits: HitColumn,
     hint: Hint,
     cache: Arc<Cache>,
     file: Arc<OpenFile>,
@@ -85,7 +93,15 @@ impl Cache {
             polling,
             recorder: Recorder::default(),
             stream_frames: CachePadded::default(),
+            frame_line: FrameLine::new(Duration::ZERO),
+            alarms: Alarms::default(),
         }
+    }
+
+    /// Has a miss wait this long when every frame is pinned.
+    pub fn waiting_for_frames(self, limit: Duration) -> Self {
+        let frame_line = FrameLine::new(limit);
+        Self { frame_line, ..self }
     }
 
     pub fn policy_stats(&self) -> PolicyStats {
@@ -125,7 +141,7 @@ impl CachedFile {
                 file.store().page_len(),
             ),
             ticker: cache.policy.ticker(Hint::Normal),
-            counters: cache.counters.clone(),
+            hits: file.store().counters().hits(),
             hint: Hint::Normal,
             cache,
             file,
@@ -150,5 +166,25 @@ impl CachedFile {
     #[inline]
     pub fn writeback(&self) -> &Arc<WriteBack> {
         &self.cache.writeback
+    }
+
+    /// Notes that the holder of `latch` is changing its page.
+    #[inline]
+    pub fn note_change(&self, latch: &WriteLatch<'_>) {
+        self.writeback().note_change(&self.file, latch);
+    }
+
+    /// Notes the log record of a change that has itself been noted.
+    pub fn note_lsn(&self, latch: &WriteLatch<'_>, lsn: u64) {
+        match latch.is_held() {
+            true => latch.note_held_lsn(lsn),
+            false => self.writeback().note_lsn(latch, lsn),
+        }
+    }
+}
+
+impl AsRef<KeySpace> for CachedFile {
+    fn as_ref(&self) -> &KeySpace {
+        &self.pages
     }
 }

@@ -39,7 +39,9 @@ impl CachedFile {
         let added = pages.map_while(|page| batch.add_ahead(page, Standing::Prefetched));
         let started: Vec<Resident> = added.filter_map(|ahead| ahead.started()).collect();
         if !started.is_empty() {
-            self.counters.add(Counter::PrefetchedPages, started.len());
+            self.cache
+                .counters
+                .add(Counter::PrefetchedPages, started.len());
             self.cache.let_age(&started);
             batch.submit();
         }

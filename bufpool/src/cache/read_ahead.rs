@@ -153,12 +153,11 @@ impl CachedFile {
         // The frame's mark is for its last page. Any earlier tick lets the next hit through.
         let reported_at = &cache.memory[page.frame].reported_at;
         reported_at.store(reported_at.load(Relaxed).wrapping_sub(1), Relaxed);
-        let counter = match standing {
-            Standing::Victim => Counter::Hits,
-            Standing::Prefetched => Counter::PrefetchHits,
-            _ => Counter::Misses,
-        };
-        self.counters.add_in(access.lane, counter, 1);
+        match standing {
+            Standing::Victim => self.hits.add_in(access.lane),
+            Standing::Prefetched => self.store().counters().add(Counter::PrefetchHits, 1),
+            _ => self.store().counters().add(Counter::Misses, 1),
+        }
         if standing == Standing::Victim {
             cache.policy.insert(page.frame, access, 1);
             return cache.memory.room().notify();
@@ -166,7 +165,7 @@ impl CachedFile {
         let (run, steps) = self.follow(access, read_ahead);
         cache.policy.insert(page.frame, access, run.length);
         cache.memory.room().notify();
-        let misses = self.counters.get(access.lane, Counter::Misses);
+        let misses = cache.counters.get(access.lane, Counter::Misses);
         if standing != Standing::Prefetched && misses.is_multiple_of(MISSES_PER_AGEING) {
             cache.age_prefetched(MISSES_PER_AGEING as usize);
         }

@@ -4,9 +4,9 @@ use std::time::Duration;
 
 use super::Cache;
 use super::wait::Obstacle;
-use crate::error::Result;
+use crate::error::{Error, ErrorKind, Result};
 use crate::ids::{FrameId, Resident};
-use crate::memory::state::{DIRTY, WRITING};
+use crate::memory::state::{DIRTY, PINNED, WRITING};
 use crate::memory::{Claim, Contender, Standing};
 use crate::policy::{Access, Replacer};
 use crate::store::MOST_PAGES_PER_BATCH;
@@ -38,8 +38,8 @@ impl Cache {
             frames,
             vacancies: Vec::new(),
         };
-        let outcome = shrink
-            .retire_coldest(before - frames)
+        let outcome = (shrink.check_pins_fit())
+            .and_then(|()| shrink.retire_coldest(before - frames))
             .and_then(|()| shrink.clear_top(before));
         self.memory
             .set_frame_count(if outcome.is_ok() { frames } else { before }, 0);
@@ -48,6 +48,18 @@ impl Cache {
 }
 
 impl<'a> Shrink<'a> {
+    fn check_pins_fit(&self) -> Result<()> {
+        let (frames, (guards, _)) = (self.frames, self.cache.memory.count_pins(None));
+        if guards > frames {
+            let message = format!("cannot shrink to {frames} frames: {guards} pages are pinned");
+            return Err(Error::new(
+                ErrorKind::AllFramesPinned { frames, guards },
+                message,
+            ));
+        }
+        Ok(())
+    }
+
     /// Passes over any frame that is in use.
     fn retire_coldest(&mut self, count: usize) -> Result<()> {
         let (memory, policy) = (&*self.cache.memory, &self.cache.policy);
@@ -56,9 +68,12 @@ impl<'a> Shrink<'a> {
         let free = from_the_top().filter(|&frame| standing(frame) == Standing::Free);
         let unwanted = from_the_top().filter(|&frame| standing(frame).is_unwanted());
         let tracked = std::iter::once_with(|| policy.coldest_first()).flatten();
+        let tracked = tracked.filter(|&frame| !memory[frame].state().has(PINNED));
         let coldest = self.in_page_order(free.chain(unwanted).chain(tracked).take(count));
         for batch in batches(&coldest) {
             let claims = batch.iter().filter_map(|page| self.try_claim(page.frame));
+            // A page may have been pinned since it was listed.
+            let claims = claims.filter(|claim| !claim.state().has(PINNED));
             self.once_clean(claims.collect(), Self::retire)?;
         }
         Ok(())
@@ -79,7 +94,12 @@ impl<'a> Shrink<'a> {
                 let claims = batch.iter().filter_map(|page| self.try_claim(page.frame));
                 let claims = awaited.take().into_iter().chain(claims).collect();
                 let mut all_gone = true;
-                self.once_clean(claims, |shrink, claim| all_gone &= shrink.move_down(claim))?;
+                let mut outcome = Ok(());
+                self.once_clean(claims, |shrink, claim| match shrink.move_down(claim) {
+                    Ok(is_gone) => all_gone &= is_gone,
+                    Err(error) => outcome = Err(error),
+                })?;
+                outcome?;
                 if !all_gone {
                     thread::yield_now();
                     thread::sleep(NAP);
@@ -114,9 +134,12 @@ impl<'a> Shrink<'a> {
     }
 
     /// Retires a frame, keeping its page if there is a vacancy. `false` means to try again later.
-    fn move_down(&mut self, mut claim: Claim<'a>) -> bool {
+    fn move_down(&mut self, mut claim: Claim<'a>) -> Result<bool> {
         let Cache { memory, policy, .. } = self.cache;
         let page = claim.page();
+        if claim.state().has(PINNED) && self.vacancies.is_empty() && !self.make_vacancy()? {
+            return self.check_pins_fit().map(|()| false);
+        }
         if claim.state().standing() == Standing::Tracked
             && let Some(&vacancy) = self.vacancies.last()
         {
@@ -126,7 +149,7 @@ impl<'a> Shrink<'a> {
             };
             if let Err(target) = claim.move_to(memory.claim_retired(vacancy), transfer) {
                 target.retire();
-                return false;
+                return Ok(false);
             }
             self.vacancies.pop();
         } else if let Some(vacancy) = self.vacancies.pop() {
@@ -134,7 +157,14 @@ impl<'a> Shrink<'a> {
             drop(memory.claim_retired(vacancy));
         }
         self.retire(claim);
-        true
+        Ok(true)
+    }
+
+    /// For a pinned page, which must stay however cold it is.
+    fn make_vacancy(&mut self) -> Result<bool> {
+        let idle = FrameId::each(0..self.frames).find_map(|frame| self.try_claim(frame));
+        self.once_clean(idle.into_iter().collect(), Self::retire)?;
+        Ok(!self.vacancies.is_empty())
     }
 
     fn retire(&mut self, mut claim: Claim<'a>) {
@@ -149,9 +179,11 @@ impl<'a> Shrink<'a> {
     fn try_claim(&self, frame: FrameId) -> Option<Claim<'a>> {
         let memory = &*self.cache.memory;
         let state = Some(memory[frame].state()).filter(|state| !state.has(WRITING))?;
-        memory
-            .claim_if_free(frame)
-            .or_else(|| memory.try_claim(frame, state))
+        let must_move = frame.index() >= self.frames;
+        memory.claim_if_free(frame).or_else(|| match must_move {
+            true => memory.try_claim_despite_pins(frame, state),
+            false => memory.try_claim(frame, state),
+        })
     }
 
     fn claim(&self, frame: FrameId) -> Claim<'a> {

@@ -1,7 +1,9 @@
 //! What an access waits for, and how.
 
+use std::time::Instant;
+
 use super::Cache;
-use crate::event::{Ticket, park_thread};
+use crate::event::{Ticket, park_thread_until};
 use crate::ids::FrameId;
 use crate::memory::State;
 use crate::memory::state::LOADING;
@@ -13,6 +15,8 @@ pub(super) enum Obstacle {
     /// A change in the frame's state from this one.
     Frame(FrameId, State),
     Room(Ticket),
+    /// The misses ahead of this place in the line for a frame.
+    Turn(u64),
 }
 
 impl Obstacle {
@@ -21,6 +25,7 @@ impl Obstacle {
         match self {
             Self::Frame(_, state) => state.has(LOADING),
             Self::Room(_) => true,
+            Self::Turn(_) => false,
         }
     }
 }
@@ -51,6 +56,7 @@ impl Cache {
         match obstacle {
             Obstacle::Frame(frame, seen) => self.memory.register(frame, seen, waiter),
             Obstacle::Room(ticket) => self.memory.room().register(ticket, waiter),
+            Obstacle::Turn(place) => self.frame_line.register(place, waiter),
         }
     }
 
@@ -58,6 +64,7 @@ impl Cache {
         match obstacle {
             Obstacle::Frame(frame, _) => self.memory.unregister(frame, id),
             Obstacle::Room(_) => self.memory.room().unregister(id),
+            Obstacle::Turn(place) => self.frame_line.unregister(place),
         }
     }
 
@@ -68,10 +75,14 @@ impl Cache {
                 self.memory.wait_for_change(frame, seen)
             }
             Obstacle::Frame(frame, seen) if self.await_read(frame, seen, &mut Vec::new()) => {}
-            _ => {
-                let _watch = self.engine().watch();
-                park_thread(|waiter| self.register(obstacle, waiter));
-            }
+            _ => self.sleep_on(obstacle, None),
+        }
+    }
+
+    pub(super) fn sleep_on(&self, obstacle: Obstacle, deadline: Option<Instant>) {
+        let _watch = obstacle.needs_reaping().then(|| self.engine().watch());
+        if let Some(id) = park_thread_until(deadline, |waiter| self.register(obstacle, waiter)) {
+            self.unregister(obstacle, id);
         }
     }
 }

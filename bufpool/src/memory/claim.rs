@@ -3,11 +3,12 @@
 use std::mem::ManuallyDrop;
 use std::ops::{Deref, DerefMut};
 use std::ptr::NonNull;
+use std::sync::Arc;
 
 use blockdev::Queue;
 
 use super::frames::order_latch_before_changes;
-use super::state::{COPYING, DIRTY, EXCLUSIVE, INTERNAL, LATCHED, LOADING, WRITING};
+use super::state::{COPYING, DIRTY, EXCLUSIVE, INTERNAL, LATCHED, LOADING, PINNED, WRITING};
 use super::{Memory, Standing, State};
 use crate::ids::{FrameId, PageKey, Resident};
 use crate::sync::Ordering::Relaxed;
@@ -23,11 +24,17 @@ pub(crate) struct Claim<'a> {
 pub(crate) struct Copying<'a> {
     memory: &'a Memory,
     frame: FrameId,
+    before_hold: Option<Arc<[u8]>>,
 }
 
 impl Memory {
-    /// Claims a frame that has a page, if nobody holds it and its state is still `seen`.
+    /// Claims a frame that has a page, if it has no latch or pin and its state is still `seen`.
     pub fn try_claim(&self, frame: FrameId, seen: State) -> Option<Claim<'_>> {
+        (!seen.has(PINNED)).then(|| self.try_claim_despite_pins(frame, seen))?
+    }
+
+    /// Emptying the frame then ends the page's pins.
+    pub fn try_claim_despite_pins(&self, frame: FrameId, seen: State) -> Option<Claim<'_>> {
         let won = !seen.has(LATCHED) && self[frame].replace(seen, seen.with(EXCLUSIVE | INTERNAL));
         order_latch_before_changes();
         won.then(|| self.claimed(frame))
@@ -75,10 +82,11 @@ impl Memory {
         (!seen.has(EXCLUSIVE | COPYING) && self[frame].replace(seen, copying)).then(|| Copying {
             memory: self,
             frame,
+            before_hold: self.bytes_before_hold(frame),
         })
     }
 
-    fn bytes_of(&self, frame: FrameId) -> NonNull<[u8]> {
+    pub(super) fn bytes_of(&self, frame: FrameId) -> NonNull<[u8]> {
         NonNull::slice_from_raw_parts(self.arena.slot(frame.index()), self.page_size)
     }
 }
@@ -106,6 +114,9 @@ impl Claim<'_> {
 
     /// Takes the page out of the table, changes and all. The frame stays claimed.
     pub fn empty(&mut self) {
+        if self.state().has(PINNED) {
+            self.revoke_pins();
+        }
         if self.page().key != PageKey::NONE {
             self.memory.table.remove(&self.memory.frames, self.frame);
         }
@@ -119,9 +130,11 @@ impl Claim<'_> {
         self.state()
     }
 
-    /// As `try_copy` does.
-    pub fn begin_write(&mut self) {
+    /// As `try_copy` does. For a held page, gives the bytes to write in place of the frame's.
+    #[must_use]
+    pub fn begin_write(&mut self) -> Option<Arc<[u8]>> {
         self.memory[self.frame].update(|state| state.without(DIRTY).with(WRITING));
+        self.memory.bytes_before_hold(self.frame)
     }
 
     /// Lets the page be used. The caller notifies the room.
@@ -137,10 +150,10 @@ impl Claim<'_> {
         assert!(self.page().key == PageKey::NONE);
         let this = ManuallyDrop::new(self);
         this.change(|state| state.emptied(Standing::Retired));
-        this.memory.room.notify();
+        this.memory.room().notify();
     }
 
-    /// Moves a clean, tracked page to the empty frame `target` and lets it go there, which leaves this
+    /// Moves a clean, tracked page, with any pins, to the empty frame `target` and lets it go there, which leaves this
     /// frame empty. Gives `target` back if moves are forbidden just now, or `agree` refuses.
     pub fn move_to<'t>(
         &mut self,
@@ -160,12 +173,15 @@ impl Claim<'_> {
         drop(moving);
         memory.homes.note_placed(target.page().key, target.frame);
         target.copy_from_slice(self);
+        if self.state().has(PINNED) {
+            self.pass_pins_to(&target);
+        }
         let (old, new) = (&memory[self.frame], &memory[target.frame]);
         new.newest_lsn.store(0, Relaxed);
         (new.reported_at).store(old.reported_at.load(Relaxed), Relaxed);
         target.release(Some(Standing::Tracked));
         self.empty();
-        memory.room.notify();
+        memory.room().notify();
         Ok(())
     }
 
@@ -184,7 +200,7 @@ impl Drop for Claim<'_> {
             self.memory.free_frame(self.frame);
         } else {
             self.change(State::unlatched);
-            self.memory.room.notify();
+            self.memory.room().notify();
         }
     }
 }
@@ -205,10 +221,14 @@ impl DerefMut for Claim<'_> {
     }
 }
 
+/// The bytes to write, which leave out any held changes.
 impl Deref for Copying<'_> {
     type Target = [u8];
 
     fn deref(&self) -> &[u8] {
+        if let Some(bytes) = &self.before_hold {
+            return bytes;
+        }
         // SAFETY: the latch keeps writers out.
         unsafe { self.memory.bytes_of(self.frame).as_ref() }
     }

@@ -3,11 +3,13 @@
 use std::ops::Index;
 
 use blockdev::Queue;
+use crossbeam_utils::CachePadded;
 
 use super::arena::{HotTable, try_table};
 use super::state::PARKED;
 use super::{Memory, Standing, State};
 use crate::error::Result;
+use crate::event::Event;
 use crate::ids::{FrameId, PageKey};
 use crate::sync::{AtomicU16, AtomicU32, AtomicU64, Mutex, Ordering::*, fence};
 use crate::waking::{Waiter, WaiterId};
@@ -111,6 +113,9 @@ type ParkingList = Mutex<Vec<(FrameId, Waiter)>>;
 pub(super) struct Frames {
     frames: HotTable<Frame>,
     parked: Box<[ParkingList]>,
+    /// See `Sighting`.
+    pub era: AtomicU64,
+    pub room: CachePadded<Event>,
 }
 
 impl Frames {
@@ -127,6 +132,8 @@ impl Frames {
         Ok(Self {
             frames,
             parked: try_table(PARKING_LISTS, Mutex::default)?,
+            era: AtomicU64::new(0),
+            room: CachePadded::default(),
         })
     }
 
@@ -152,6 +159,9 @@ impl Frames {
     #[inline]
     pub fn release(&self, frame: FrameId, change: impl Fn(State) -> State) -> State {
         let before = self[frame].update(|state| change(state).without(PARKED));
+        if before.ends_an_era() {
+            self.era.fetch_add(1, SeqCst);
+        }
         if before.has(PARKED) {
             self.wake(frame);
         }
@@ -179,6 +189,8 @@ impl Frames {
             .extract_if(.., |(id, _)| *id == frame)
             .collect();
         woken.into_iter().for_each(|(_, waiter)| waiter.wake());
+        // The flag may have been raised by a miss that waits for any frame.
+        self.room.notify();
     }
 
     fn parking_list(&self, frame: FrameId) -> &ParkingList {

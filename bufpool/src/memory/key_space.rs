@@ -8,7 +8,7 @@ use super::arena::{prefetch, prefetch_for_write};
 use super::frames::order_latch_before_changes;
 use super::latch::Slot;
 use super::state::{CROWDED, EXCLUSIVE, INTERNAL, LATCHED};
-use super::{Claim, Frame, Memory, RacyBytes, ReadLatch, Standing, State, WriteLatch};
+use super::{Claim, Frame, Memory, Pin, RacyBytes, ReadLatch, Standing, State, WriteLatch};
 use crate::ids::{FileId, FrameId, PageKey, Resident};
 use crate::sync::{Ordering::Acquire, fence};
 
@@ -26,9 +26,9 @@ pub(crate) struct KeySpace {
 /// Where a page was seen, and the state to latch it from.
 #[derive(Clone, Copy)]
 pub(crate) struct Found<'a> {
-    key: PageKey,
-    slot: Slot<'a>,
-    state: State,
+    pub(super) key: PageKey,
+    pub(super) slot: Slot<'a>,
+    pub(super) state: State,
 }
 
 impl KeySpace {
@@ -79,6 +79,20 @@ impl KeySpace {
         }
         let state = slot.frame.state_if_holding(key)?;
         Some(Found { key, slot, state })
+    }
+
+    /// Finds a pinned page with no lookup. It may miss one that is being moved.
+    #[inline]
+    pub fn at(&self, pin: &Pin) -> Option<Found<'_>> {
+        self.found(pin.page_number(), |memory, key| {
+            let frame = pin.frame()?;
+            Some((frame, memory.frames.get(frame)?.state_if_holding(key)?))
+        })
+    }
+
+    /// Whether a latched slot has one of these pages.
+    pub(super) fn contains(&self, slot: Slot<'_>) -> bool {
+        std::ptr::eq(slot.memory, &*self.memory) && slot.frame.key().file() == self.first_key.file()
     }
 
     pub fn residents(&self, pages: Range<u64>) -> Vec<Resident> {

@@ -6,7 +6,7 @@ use std::ops::{Deref, DerefMut};
 use std::ptr::NonNull;
 
 use super::frames::order_latch_before_changes;
-use super::state::{COPYING, DIRTY, EXCLUSIVE, MODIFIED};
+use super::state::{COPYING, DIRTY, EXCLUSIVE, HELD, MODIFIED};
 use super::{Frame, Memory, Standing, State};
 use crate::ids::{FrameId, Resident};
 
@@ -97,11 +97,18 @@ impl<'a> WriteLatch<'a> {
     }
 
     /// Makes the page dirty from this latch's release on. Returns whether it was clean until now.
+    /// A held page stays as it is.
     #[inline]
-    pub fn mark_modified(&mut self) -> bool {
+    pub fn mark_modified(&self) -> bool {
         let frame = self.0.frame;
-        !frame.state().has(DIRTY | MODIFIED)
+        !frame.state().has(DIRTY | MODIFIED | HELD)
             && !frame.update(|state| state.with(MODIFIED)).has(DIRTY)
+    }
+
+    /// With the bytes at the end that callers do not see.
+    pub(super) fn whole_frame(&mut self) -> &mut [u8] {
+        // SAFETY: as for `deref_mut`.
+        unsafe { self.0.memory.bytes_of(self.0.id).as_mut() }
     }
 
     /// Becomes shared, with no writer coming between.

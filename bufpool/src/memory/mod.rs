@@ -4,6 +4,7 @@
 //! layers above have no `unsafe`.
 
 mod arena;
+mod census;
 mod claim;
 mod contender;
 mod frames;
@@ -12,7 +13,10 @@ mod homes;
 mod key_space;
 mod latch;
 mod lend;
+mod owned;
+mod pin;
 mod queue;
+mod sighting;
 pub(crate) mod state;
 mod table;
 
@@ -23,17 +27,21 @@ use std::sync::Weak;
 use crossbeam_utils::CachePadded;
 
 pub(crate) use arena::{Arena, prefetch, try_table};
+pub(crate) use census::Census;
 pub(crate) use claim::Claim;
 pub(crate) use contender::Contender;
 pub(crate) use frames::Frame;
 pub(crate) use key_space::{Found, KeySpace};
 pub(crate) use latch::{RacyBytes, ReadLatch, WriteLatch};
 pub(crate) use lend::Transfers;
+pub(crate) use owned::{OwnedReadLatch, OwnedWriteLatch};
+pub(crate) use pin::Pin;
 pub(crate) use queue::FrameQueue;
+pub(crate) use sighting::Sighting;
 pub(crate) use state::{Standing, State};
 
 use self::state::{DIRTY, PARKED, WRITE_FAILED, WRITING};
-use self::{frames::Frames, free_list::FreeList, homes::Homes, table::PageTable};
+use self::{frames::Frames, free_list::FreeList, homes::Homes, pin::Pins, table::PageTable};
 use crate::error::Result;
 use crate::event::{Event, park_thread};
 use crate::ids::{FileId, FrameId, PageKey, Resident};
@@ -50,7 +58,7 @@ pub(crate) struct Memory {
     resizing: Mutex<()>,
     free: CachePadded<FreeList>,
     reusable: CachePadded<FrameQueue<Reusable>>,
-    room: Event,
+    pins: Pins,
     /// Shared by those who need pages to stay in their frames. A move only tries for it, so they
     /// never wait behind a queue, and may hold it for long.
     page_moves: CachePadded<RwLock<()>>,
@@ -84,7 +92,7 @@ impl Memory {
             resizing: Mutex::default(),
             free: FreeList::new(frames, max_frames)?.into(),
             reusable: CachePadded::default(),
-            room: Event::default(),
+            pins: Pins::new(max_frames)?,
             page_moves: CachePadded::default(),
             key_spaces: Mutex::default(),
         })
@@ -108,7 +116,7 @@ impl Memory {
 
     /// Notified whenever a miss that found no frame might now find one.
     pub fn room(&self) -> &Event {
-        &self.room
+        &self.frames.room
     }
 
     pub fn reusable(&self) -> &FrameQueue<Reusable> {
@@ -217,7 +225,7 @@ impl Memory {
     fn free_frame(&self, frame: FrameId) {
         (self.frames).release(frame, |state| state.emptied(Standing::Free));
         self.free.insert(frame);
-        self.room.notify();
+        self.room().notify();
     }
 }
 

@@ -26,7 +26,7 @@ impl Standing {
     }
 }
 
-/// A value of the state word: 16 bits of readers, 11 flags, the standing and a 32-bit version.
+/// A value of the state word: 16 bits of readers, 13 flags, the standing and a 32-bit version.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) struct State(pub(super) u64);
 
@@ -55,6 +55,10 @@ pub(crate) const OVERDUE: u64 = 1 << 24;
 pub(crate) const MODIFIED: u64 = 1 << 25;
 /// The last attempt to write the page failed.
 pub(crate) const WRITE_FAILED: u64 = 1 << 26;
+/// The page has pins, so it must stay. They are counted in `pin.rs`.
+pub(crate) const PINNED: u64 = 1 << 27;
+/// One of them is a hold: changes do not make the page dirty, and are not what write-back sees.
+pub(crate) const HELD: u64 = 1 << 28;
 
 const STANDING_SHIFT: u32 = 29;
 const STANDING: u64 = 0b111 << STANDING_SHIFT;
@@ -109,6 +113,17 @@ impl State {
     /// How many guards hold the frame.
     pub fn guards(self) -> usize {
         self.readers() + usize::from(self.has(EXCLUSIVE) && !self.has(INTERNAL))
+    }
+
+    /// How many guards keep the page from being evicted, or one if only pins do.
+    pub fn keepers(self) -> usize {
+        self.guards().max(self.has(PINNED).into())
+    }
+
+    /// Whether releasing the exclusive latch takes the version half way round.
+    #[inline]
+    pub(super) fn ends_an_era(self) -> bool {
+        self.version() << 1 == u32::MAX << 1 && self.has(EXCLUSIVE)
     }
 
     #[inline]

@@ -8,14 +8,14 @@ use blockdev::{Device, OpenOptions};
 
 use crate::error::{Error, ErrorKind, Result};
 use crate::memory::Transfers;
-use crate::stats::{Counter, Counters};
+use crate::stats::{Counter, FileCounters};
 use crate::sync::RwLock;
 
 pub(super) struct BlockingDevice {
     device: Device,
     path: PathBuf,
     transfers: Arc<Transfers>,
-    counters: Arc<Counters>,
+    counters: Arc<FileCounters>,
     /// Shared by aligned writes. Any other change can go through the kernel's cache, a whole block
     /// at a time, and so must be alone.
     write_gate: RwLock<()>,
@@ -26,7 +26,7 @@ impl BlockingDevice {
         path: &Path,
         options: &OpenOptions,
         transfers: &Arc<Transfers>,
-        counters: &Arc<Counters>,
+        counters: &Arc<FileCounters>,
     ) -> Result<Self> {
         let device = transfers.engine().open(path, options).map_err(|cause| {
             let kind = match cause.kind() {
@@ -56,12 +56,16 @@ impl BlockingDevice {
         &self.path
     }
 
+    pub fn counters(&self) -> &FileCounters {
+        &self.counters
+    }
+
     pub fn error(&self, message: &str, cause: io::Error) -> Error {
         Error::io(message, cause).in_file(&self.path)
     }
 
     pub fn count_reaped_read(&self) {
-        self.counters.add(Counter::ReadsReaped, 1);
+        self.counters.pool().add(Counter::ReadsReaped, 1);
     }
 
     /// Runs `change` with no write in flight.

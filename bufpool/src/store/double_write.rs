@@ -12,6 +12,7 @@ use super::device::BlockingDevice;
 use super::{MOST_PAGES_PER_BATCH, checksum};
 use crate::error::{Error, ErrorKind, Result};
 use crate::memory::Arena;
+use crate::stats::Counter;
 
 const MAGIC: u64 = u64::from_le_bytes(*b"CHAMDBLW");
 const VERSION: u64 = 1;
@@ -217,6 +218,7 @@ impl DoubleWrite {
             data.read_padded(page * page_size, stored)?;
             if !checksum::is_intact(stored, page) {
                 data.zero_range(page * page_size, page_size)?;
+                data.counters().add(Counter::PagesRepaired, 1);
             }
         }
         let copy_offsets = (self.header.bytes_mut().len() as u64..).step_by(self.page_size);
@@ -232,8 +234,10 @@ impl DoubleWrite {
                 checksum::stored(copy) == expected && checksum::is_intact(copy, page);
             // After a failed sync the kernel's cache can show a page that the disk lacks, so one
             // that looks written is written again.
-            if copy_is_whole && (stored == copy || !checksum::is_intact(stored, page)) {
+            let is_torn = !checksum::is_intact(stored, page);
+            if copy_is_whole && (stored == copy || is_torn) {
                 data.write_all(&[(page * page_size, copy)])?;
+                data.counters().add(Counter::PagesRepaired, is_torn.into());
             }
         }
         Ok(())

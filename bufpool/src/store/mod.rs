@@ -18,7 +18,7 @@ use self::{device::BlockingDevice, double_write::DoubleWrite, syncing::Unsynced}
 use crate::error::{Error, ErrorKind, Result};
 use crate::ids::PageKey;
 use crate::memory::Transfers;
-use crate::stats::Counters;
+use crate::stats::{Counters, FileCounters};
 use crate::sync::{AtomicU32, AtomicU64, Mutex, Ordering::SeqCst};
 
 /// As deep as a device's queue is useful, and as many as the double-write file can name.
@@ -69,6 +69,7 @@ impl Store {
                 "double-write needs checksums, to tell which pages are torn",
             ));
         }
+        let counters = &Arc::new(FileCounters::new(counters.clone()));
         let open = |path: &Path, how: OpenOptions| {
             let how = how.direct(options.direct).block_bytes(page_size);
             BlockingDevice::open(path, &how, transfers, counters)
@@ -120,6 +121,10 @@ impl Store {
     /// For reads and questions.
     pub fn device(&self) -> &Device {
         self.device.raw()
+    }
+
+    pub fn counters(&self) -> &FileCounters {
+        self.device.counters()
     }
 
     pub fn identity(&self) -> u64 {

@@ -46,6 +46,7 @@ impl Store {
                 checksum::stamp(copy, page);
             }
         }
+        self.make_room_for(pages[pages.len() - 1]);
         if self.double_write.is_none() {
             return self.write_in_place(pages, copies, written);
         }
@@ -67,10 +68,8 @@ impl Store {
     pub fn zero_pages(&self, pages: Range<u64>) -> Result<()> {
         let size_bytes = self.size_bytes();
         let bytes = pages.start * self.page_size()..size_bytes.min(pages.end * self.page_size());
-        // The last page may have been extended in memory only, by a write that is now dropped.
-        if bytes.end == size_bytes {
-            self.store_length()?;
-        }
+        // The file may have grown over them in memory only, by writes that are now dropped.
+        self.store_length_if_below(bytes.end)?;
         let zero = || {
             let outcome = self.device.zero_range(bytes.start, bytes.end - bytes.start);
             self.note_change(None);

@@ -63,6 +63,34 @@ impl Store {
         self.size_bytes() < end && self.size_bytes.fetch_max(end, SeqCst) < end
     }
 
+    pub fn ends_inside_a_page(&self) -> bool {
+        self.size_bytes() & (self.page_size() - 1) != 0
+    }
+
+    /// Whether the device lacks the end of a page that it has the start of, though the file has it.
+    pub fn ends_on_device_inside(&self, page: u64) -> bool {
+        let start = page * self.page_size();
+        (start + 1..start + self.stored_len(page) as u64).contains(&self.stored_bytes.load(SeqCst))
+    }
+
+    /// The caller holds the exclusive latches of the new pages, and must make them dirty.
+    pub fn grow_in_memory(&self, size_bytes: u64) {
+        self.size_bytes.fetch_max(size_bytes, SeqCst);
+    }
+
+    /// A file system takes direct writes that extend a file one at a time. So the device gets its
+    /// length before an appended page. If that fails, the writes and the next flush see to it.
+    pub(super) fn make_room_for(&self, page: u64) {
+        let _ = self.store_length_if_below(page * self.page_size() + 1);
+    }
+
+    pub(super) fn store_length_if_below(&self, size_bytes: u64) -> Result<()> {
+        match self.stored_bytes.load(SeqCst) < size_bytes {
+            true => self.store_length(),
+            false => Ok(()),
+        }
+    }
+
     /// The caller keeps everyone from the pages that this changes.
     pub fn set_size(&self, size_bytes: u64) -> Result<()> {
         if size_bytes < self.size_bytes() {

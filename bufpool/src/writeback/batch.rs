@@ -59,8 +59,8 @@ impl<'a> WriteBatch<'a> {
 
     /// Copies in a dirty page that the caller has claimed.
     pub fn add_claimed(&mut self, claim: &mut Claim<'_>) {
-        claim.begin_write();
-        self.copy(claim.page(), claim);
+        let before_hold = claim.begin_write();
+        self.copy(claim.page(), before_hold.as_deref().unwrap_or(claim));
     }
 
     /// Writes the copies, and returns the first error.

@@ -41,16 +41,16 @@ impl OldestLsns {
 
 impl WriteBack {
     /// Notes the log record of a change that has itself been noted.
-    pub fn note_lsn(&self, latch: &mut WriteLatch<'_>, lsn: u64) {
+    pub fn note_lsn(&self, latch: &WriteLatch<'_>, lsn: u64) {
         let frame = latch.page().frame;
         self.memory[frame].newest_lsn.fetch_max(lsn, Relaxed);
         self.oldest_slot(frame).fetch_min(lsn.min(NONE - 1), SeqCst);
     }
 
     pub fn oldest_unflushed_lsn(&self, file: &OpenFile) -> Option<u64> {
-        let mut oldest = NONE;
+        let mut oldest = self.memory.oldest_held_lsn(file.id).unwrap_or(NONE);
         self.visit_unwritten(file, |lsn, _| oldest = oldest.min(lsn));
-        // Second, because numbers move that way.
+        // Last, because numbers move that way.
         let unsynced = file.store.oldest_unsynced_lsn();
         unsynced
             .into_iter()

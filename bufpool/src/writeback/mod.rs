@@ -79,6 +79,10 @@ impl OpenFile {
         PageKey::new(self.id, page)
     }
 
+    pub fn dirty_count(&self) -> usize {
+        self.dirty.len()
+    }
+
     #[inline]
     pub fn store(&self) -> &Store {
         &self.store
@@ -122,6 +126,11 @@ impl WriteBack {
         all.iter().for_each(|workers| workers.resume_panic());
     }
 
+    /// With the pages of temporary files, which the limit leaves out.
+    pub fn dirty_count(&self) -> usize {
+        self.files.all().iter().map(|file| file.dirty.len()).sum()
+    }
+
     pub fn add_file(&self, store: Store, hook: Option<WriteAheadHook>) -> Result<Arc<OpenFile>> {
         if hook.is_some() {
             self.lsns.prepare(self.memory.max_frames())?;
@@ -159,7 +168,7 @@ impl WriteBack {
 
     /// Notes that the holder of `latch` is changing its page.
     #[inline]
-    pub fn note_change(&self, file: &OpenFile, latch: &mut WriteLatch<'_>) {
+    pub fn note_change(&self, file: &OpenFile, latch: &WriteLatch<'_>) {
         if latch.mark_modified() {
             self.dirty.insert(&file.dirty, latch.page().frame);
         }

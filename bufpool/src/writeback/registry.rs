@@ -69,8 +69,12 @@ impl Registry {
 
     /// The open files that are not temporary.
     pub fn durable(&self) -> Vec<Arc<OpenFile>> {
-        let mut files: Vec<_> = self.by_id.read().iter().filter_map(Weak::upgrade).collect();
+        let mut files = self.all();
         files.retain(|file| !file.store.is_closed() && !file.store.is_temporary());
         files
+    }
+
+    pub fn all(&self) -> Vec<Arc<OpenFile>> {
+        self.by_id.read().iter().filter_map(Weak::upgrade).collect()
     }
 }

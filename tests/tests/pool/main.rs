@@ -3,7 +3,10 @@
 mod arguments;
 mod concurrency;
 mod frame_order;
+mod gauges;
 mod guards;
 mod look_ahead;
 mod model;
+mod pins;
 mod recording;
+mod waiting;

@@ -28,7 +28,7 @@ fn pieces(
 
 impl World<'_> {
     /// The last page more often than the rest, as it has the most ways to go wrong.
-    fn some_page(&mut self, index: usize) -> u64 {
+    pub fn some_page(&mut self, index: usize) -> u64 {
         let count = self.model(index).page_count() as u64;
         self.random.u64(..=count + count / 8).min(count - 1)
     }
@@ -43,7 +43,7 @@ impl World<'_> {
     }
 
     /// Partly zeros at times, which a checksum treats specially.
-    fn some_bytes(&mut self, len: usize) -> Vec<u8> {
+    pub fn some_bytes(&mut self, len: usize) -> Vec<u8> {
         let mut bytes = vec![0; len];
         let zeros = if self.random.u8(..6) == 0 {
             self.random.usize(..=len)
@@ -98,6 +98,10 @@ impl World<'_> {
             2 => file.read(page).and_then(|guard| match guard.upgrade()? {
                 Upgrade::Unchanged(guard) | Upgrade::MayHaveChanged(guard) => Ok(guard),
             }),
+            3 => file.optimistic(page).and_then(|seen| {
+                let guard = seen.upgrade()?;
+                Ok(guard.expect("nobody else has touched the page"))
+            }),
             _ => file.write(page),
         };
         let Some(guard) = self.allow(outcome) else {
@@ -115,6 +119,32 @@ impl World<'_> {
             self.check_oldest_lsn(index);
         }
         drop(guard);
+    }
+
+    pub fn append(&mut self, index: usize) {
+        let (file, model) = (self.handle(index), &self.files[index].model);
+        let (first, page_len) = (model.page_count(), model.page_len());
+        let end = model.most_pages().min(first + self.random.usize(1..6));
+        for page in first..end {
+            self.trace(format_args!("{index}: append {page}"));
+            let Some(guard) = self.allow(file.append()) else {
+                // It may have got as far as completing the last page.
+                if file.len() != self.model(index).len() as u64 {
+                    self.model(index).set_len(page * page_len);
+                }
+                return assert_eq!(file.len(), self.model(index).len() as u64);
+            };
+            assert_eq!(
+                (guard.page(), file.page_count()),
+                (page as u64, page as u64 + 1)
+            );
+            self.model(index).set_len((page + 1) * page_len);
+            self.model(index).write(page, 0, &vec![0; page_len], None);
+            self.tally.add("page appended", 1);
+            if self.random.u8(..4) > 0 {
+                drop(self.change(index, guard));
+            }
+        }
     }
 
     fn change<'g>(&mut self, index: usize, mut guard: WriteGuard<'g>) -> WriteGuard<'g> {

@@ -26,7 +26,7 @@ impl World<'_> {
         drop(file);
         if self.allow(outcome).is_some() {
             self.note_flush(index);
-            assert_eq!(self.handle(index).oldest_unflushed_lsn(), None);
+            assert_eq!(self.handle(index).oldest_unflushed_lsn(), self.held_lsn);
             self.perhaps_rot(index);
         } else {
             self.note_failure_reported(index);

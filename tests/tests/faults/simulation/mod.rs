@@ -4,6 +4,7 @@
 
 mod accesses;
 mod durability;
+mod holds;
 mod log;
 mod model;
 mod weather;
@@ -66,6 +67,9 @@ fn seeded_runs_lose_nothing() {
         "close failed",
         "close failed and left the file open",
         "future dropped",
+        "page appended",
+        "held changes kept",
+        "held changes dropped",
         "oldest number advanced by a failed flush",
     ];
     for event in expected.into_iter().filter(|_| ran_enough) {

@@ -34,6 +34,8 @@ pub struct World<'a> {
     pub files: Vec<Subject>,
     pub tally: &'a mut Tally,
     pub last_lsn: u64,
+    /// The number of a change that is being held back.
+    pub held_lsn: Option<u64>,
     pub power_cuts: u64,
     /// Only where every file has checksums.
     pub misdirects: bool,
@@ -83,6 +85,7 @@ impl<'a> World<'a> {
             files: Vec::new(),
             tally,
             last_lsn: 0,
+            held_lsn: None,
             power_cuts: 0,
             is_cramped: false,
             was_cramped: false,
@@ -150,9 +153,11 @@ impl<'a> World<'a> {
         let choice = self.random.u8(..100);
         match choice {
             0..70 if self.files[index].model.len() == 0 => self.set_len(index),
-            0..70 => {
+            0..3 => self.hold(index),
+            3..70 => {
                 match choice {
-                    0..34 => self.write(index),
+                    3..8 => self.append(index),
+                    8..34 => self.write(index),
                     34..42 => self.write_at(index),
                     42..54 => self.read(index),
                     54..58 => self.read_at(index),

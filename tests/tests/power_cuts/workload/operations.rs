@@ -23,6 +23,7 @@ pub const CHANGES: &[Operation] = &[
     (write_page, 12),
     (write_bytes, 4),
     (append_bytes, 6),
+    (append_pages, 4),
     (grow, 3),
     (truncate, 1),
     (discard, 1),
@@ -99,6 +100,20 @@ fn append_bytes(_: &Session<'_>, file: &OpenSubject<'_>, random: &mut Rng) -> Re
     let len = file.model().len();
     let end = some_len_near(len + random.u64(1..=file.page_len as u64), file, random);
     write_at(file, len, (end - len) as usize)
+}
+
+fn append_pages(_: &Session<'_>, file: &OpenSubject<'_>, random: &mut Rng) -> Result<()> {
+    let (first, page_len) = (file.model().page_count(), file.page_len as u64);
+    for page in first..MOST_PAGES.min(first + random.u64(1..=16)) {
+        file.begin(format_args!("append page {page}"));
+        // A partial last page is completed first.
+        (page..=page + 1).for_each(|pages| file.model().set_len(pages * page_len));
+        let guard = file.file.append()?;
+        assert_eq!(guard.page(), page);
+        file.model().check_current(page, &guard);
+        file.fill(guard, None);
+    }
+    Ok(())
 }
 
 fn write_at(file: &OpenSubject<'_>, offset: u64, len: usize) -> Result<()> {

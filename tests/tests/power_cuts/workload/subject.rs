@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, Mutex, MutexGuard};
 
-use bufpool::{File, FileOptions, Pool, Result};
+use bufpool::{File, FileOptions, Pool, Result, WriteGuard};
 use bufpool_tests::machine::{MARK, Machine};
 
 use super::model::{Model, Step};
@@ -111,13 +111,19 @@ impl Subject {
 impl OpenSubject<'_> {
     /// Replaces a page, under the write-ahead rule if the file has a log.
     pub fn put(&self, page: u64, is_read_first: bool, bytes: Option<Vec<u8>>) -> Result<()> {
-        let mut guard = match is_read_first {
+        let guard = match is_read_first {
             true => self.file.write(page)?,
             false => self.file.overwrite(page)?,
         };
         if is_read_first {
             self.model().check_current(page, &guard);
         }
+        self.fill(guard, bytes);
+        Ok(())
+    }
+
+    pub fn fill(&self, mut guard: WriteGuard<'_>, bytes: Option<Vec<u8>>) {
+        let page = guard.page();
         let step = self.begin(format_args!("write page {page}"));
         let start = page * self.page_len as u64;
         let bytes = bytes.unwrap_or_else(|| contents(step, start, self.page_len, self.page_len));
@@ -128,7 +134,6 @@ impl OpenSubject<'_> {
         self.model().put(page, bytes, self.setup.is_logged);
         drop(guard);
         self.model().finish();
-        Ok(())
     }
 }
 

@@ -7,6 +7,8 @@
 //! `BUFPOOL_SCHEDULES` sets how many schedules each scheduler tries for each test.
 #![cfg(shuttle)]
 
+mod engines;
+
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::task::{Context, Waker};

@@ -1,10 +1,18 @@
 //! Counters that each thread keeps for itself, summed on demand.
 #![forbid(unsafe_code)]
 
+mod file;
+mod hits;
+
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use crossbeam_utils::CachePadded;
 
+pub(crate) use file::FileCounters;
+pub use file::FileStats;
+pub(crate) use hits::HitColumn;
+
+use self::hits::HitTable;
 use crate::lane::Lane;
 
 /// What a pool has done since it was built.
@@ -17,7 +25,8 @@ pub struct Stats {
     pub hits: u64,
     /// First uses of a page that read-ahead or `prefetch` brought in.
     pub prefetch_hits: u64,
-    /// First uses of a page that was brought in on demand, by a stream, or to be overwritten.
+    /// First uses of a page that was brought in on demand, by a stream, or to be overwritten,
+    /// or that was appended.
     pub misses: u64,
     /// Pages that gave up their frame to another.
     pub evictions: u64,
@@ -35,6 +44,8 @@ pub struct Stats {
     pub bytes_read: u64,
     /// Bytes sent to devices.
     pub bytes_written: u64,
+    /// Torn pages that double-write has mended, at open or after a failed write.
+    pub pages_repaired: u64,
 }
 
 impl Stats {
@@ -43,9 +54,9 @@ impl Stats {
         self.hits as f64 / (self.hits + self.prefetch_hits + self.misses).max(1) as f64
     }
 
-    fn gather(count: impl Fn(Counter) -> u64) -> Self {
+    fn gather(hits: u64, count: impl Fn(Counter) -> u64) -> Self {
         Self {
-            hits: count(Counter::Hits),
+            hits,
             prefetch_hits: count(Counter::PrefetchHits),
             misses: count(Counter::Misses),
             evictions: count(Counter::Evictions),
@@ -56,13 +67,13 @@ impl Stats {
             device_syncs: count(Counter::DeviceSyncs),
             bytes_read: count(Counter::BytesRead),
             bytes_written: count(Counter::BytesWritten),
+            pages_repaired: count(Counter::PagesRepaired),
         }
     }
 }
 
 #[derive(Clone, Copy)]
 pub(crate) enum Counter {
-    Hits,
     PrefetchHits,
     Misses,
     Evictions,
@@ -73,6 +84,7 @@ pub(crate) enum Counter {
     ReadsReaped,
     /// Not reported. Waits for a read.
     Waits,
+    PagesRepaired,
     DeviceWrites,
     DeviceSyncs,
     BytesRead,
@@ -81,11 +93,27 @@ pub(crate) enum Counter {
 
 type LaneCounters = [AtomicU64; Counter::BytesWritten as usize + 1];
 
-pub(crate) struct Counters([CachePadded<LaneCounters>; Lane::COUNT]);
+pub(crate) struct Counters {
+    lanes: [CachePadded<LaneCounters>; Lane::COUNT],
+    hits: HitTable,
+}
+
+/// `cell` belongs to `lane`, which must be the calling thread's.
+#[inline(always)]
+fn add_to(cell: &AtomicU64, lane: Lane, amount: usize) {
+    if lane.is_shared() {
+        cell.fetch_add(amount as u64, Relaxed);
+    } else {
+        cell.store(cell.load(Relaxed) + amount as u64, Relaxed);
+    }
+}
 
 impl Counters {
     pub fn new() -> Self {
-        Self(std::array::from_fn(|_| CachePadded::default()))
+        Self {
+            lanes: std::array::from_fn(|_| CachePadded::default()),
+            hits: HitTable::new(),
+        }
     }
 
     #[inline]
@@ -96,30 +124,25 @@ impl Counters {
     /// `lane` must be the calling thread's.
     #[inline]
     pub fn add_in(&self, lane: Lane, counter: Counter, amount: usize) {
-        let cell = &self.0[lane.index()][counter as usize];
-        if lane.is_shared() {
-            cell.fetch_add(amount as u64, Relaxed);
-        } else {
-            cell.store(cell.load(Relaxed) + amount as u64, Relaxed);
-        }
+        add_to(&self.lanes[lane.index()][counter as usize], lane, amount);
     }
 
     #[inline]
     pub fn get(&self, lane: Lane, counter: Counter) -> u64 {
-        self.0[lane.index()][counter as usize].load(Relaxed)
+        self.lanes[lane.index()][counter as usize].load(Relaxed)
     }
 
     #[inline]
     pub fn of_lane(&self, lane: Lane) -> Stats {
-        Stats::gather(|counter| self.get(lane, counter))
+        let hits = self.hits.of_lane(lane.index());
+        Stats::gather(hits, |counter| self.get(lane, counter))
     }
 
     pub fn total(&self) -> Stats {
-        Stats::gather(|counter| {
-            self.0
-                .iter()
-                .map(|lane| lane[counter as usize].load(Relaxed))
-                .sum()
+        let hits = (0..Lane::COUNT).map(|lane| self.hits.of_lane(lane)).sum();
+        Stats::gather(hits, |counter| {
+            let lanes = self.lanes.iter();
+            lanes.map(|lane| lane[counter as usize].load(Relaxed)).sum()
         })
     }
 }
