@@ -37,7 +37,7 @@ fn endless_new_keys_take_no_more_memory() {
 }
 
 #[test]
-fn chameleon_takes_at_most_34_bytes_a_frame() {
+fn chameleon_takes_at_most_40_bytes_a_frame() {
     const FRAMES: usize = 1_000_000;
     let mut cache = None;
     let empty = bytes_held(|| cache = Simulator::new(&Policy::default(), FRAMES).ok());
@@ -48,5 +48,5 @@ fn chameleon_takes_at_most_34_bytes_a_frame() {
     // that may be half empty.
     let bytes_per_frame = empty as f64 / FRAMES as f64 + 4.0 / 5.0 * 2.0;
     println!("{bytes_per_frame:.1} bytes a frame");
-    assert!((28.0..=34.0).contains(&bytes_per_frame));
+    assert!((34.0..=40.0).contains(&bytes_per_frame));
 }

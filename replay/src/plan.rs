@@ -49,6 +49,8 @@ pub enum Step {
 #[derive(Clone, Copy, Debug)]
 pub struct Access {
     pub is_write: bool,
+    /// Its volume, as the policy is told of it.
+    pub group: u16,
     pub first_page: u64,
     pub pages: u64,
     pub head_gap_bytes: u32,
@@ -184,6 +186,7 @@ impl Steps<'_> {
         match request.op {
             Op::Read | Op::Write => Step::Access(Access {
                 is_write: request.op == Op::Write,
+                group: request.volume as u16,
                 first_page: self.plan.layout.place(request.volume, request.first_page),
                 pages: request.pages,
                 head_gap_bytes: request.head_gap_bytes,

@@ -101,7 +101,8 @@ impl PoolBuilder {
         }
     }
 
-    /// The eviction policy. The default is Chameleon.
+    /// The eviction policy. The default is Chameleon. [`Policy::write_weight`] sets how hard it tries
+    /// to save writes, and [`Policy::size_advice`] has it estimate the miss ratio at other sizes.
     pub fn policy(self, policy: Policy) -> Self {
         Self { policy, ..self }
     }
@@ -219,6 +220,7 @@ impl PoolBuilder {
         ));
         let policy = AnyReplacer::new(&self.policy, frames, max_frames)
             .map_err(|error| Error::invalid(error.to_string()))?;
+        let policy = Arc::new(policy);
         let is_simulated = transfers.engine().kind() == EngineKind::Simulated;
         let options = WriteBackOptions {
             in_background: self.background_writer,
@@ -226,7 +228,7 @@ impl PoolBuilder {
             max_dirty_share: self.max_dirty_share,
             pages_in_core_dumps: self.pages_in_core_dumps,
         };
-        let writeback = Arc::new(WriteBack::new(memory.clone(), options)?);
+        let writeback = Arc::new(WriteBack::new(memory.clone(), policy.clone(), options)?);
         let counters = Arc::new(Counters::new());
         let cache = Cache::new(
             memory.clone(),

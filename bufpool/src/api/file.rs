@@ -52,6 +52,18 @@ impl File {
         file
     }
 
+    /// Another handle to this file, whose accesses tell the eviction policy that their pages are of
+    /// `group`: one table or index, say. It learns how soon the pages of each file and group come
+    /// back, so an engine that keeps everything in one file gets fewer misses this way.
+    ///
+    /// A handle starts in group 0. Use small numbers, since only 64 files and groups are told apart.
+    #[must_use]
+    pub fn with_group(&self, group: u16) -> Self {
+        let mut file = self.clone();
+        file.cached.set_group(group);
+        file
+    }
+
     /// The path that the file was opened by.
     pub fn path(&self) -> &Path {
         self.store().path()

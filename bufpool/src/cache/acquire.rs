@@ -306,8 +306,9 @@ impl<'a> Acquisition<'a> {
         let file = self.file;
         let mut latch = file.pages.hand_over(claim);
         latch.fill(0);
-        file.note_change(&latch);
+        file.writeback().note_change(&file.file, &latch);
         file.adopt(latch.page(), Standing::Awaited, Use::Overwrite, false);
+        file.report_change(latch.page());
         Step::Done(Latch::Exclusive(latch, true))
     }
 }

@@ -4,7 +4,6 @@ use super::Cache;
 use crate::error::{Error, ErrorKind};
 use crate::event::Ticket;
 use crate::ids::{FrameId, Resident};
-use crate::lane::Lane;
 use crate::memory::state::{DIRTY, LATCHED, WRITE_FAILED, WRITING};
 use crate::memory::{Claim, Standing};
 use crate::policy::{Access, Replacer};
@@ -194,10 +193,7 @@ impl Cache {
     /// Chooses a later miss's victim, for a thread with nothing to do but wait for `awaited`.
     /// Returns whether to call again.
     pub(super) fn choose_victim_ahead(&self, awaited: FrameId) -> bool {
-        let access = Access {
-            lane: Lane::current(),
-            ..Access::plain(self.memory[awaited].key())
-        };
+        let access = Access::on_this_thread(self.memory[awaited].key());
         let wanted = self.memory.frame_count() / FRAMES_PER_VICTIM_AHEAD;
         self.evict_ahead(access, wanted.min(MOST_VICTIMS_AHEAD))
     }

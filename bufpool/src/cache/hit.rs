@@ -182,8 +182,18 @@ impl CachedFile {
 
     #[inline]
     pub(super) fn access(&self, key: PageKey) -> Access {
-        let (hint, lane) = (self.hint, Lane::current());
-        Access { key, hint, lane }
+        Access {
+            key,
+            hint: self.hint,
+            group: self.group,
+            lane: Lane::current(),
+        }
+    }
+
+    /// Tells the policy that a page has been changed. It heeds this only once it tracks the page.
+    #[inline]
+    pub(super) fn report_change(&self, page: Resident) {
+        self.cache.policy.written(page.frame, self.access(page.key));
     }
 
     /// Counts an access to a page that has been latched since it was found, and tells the policy.

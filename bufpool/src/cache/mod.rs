@@ -47,7 +47,7 @@ pub(crate) struct Cache {
     transfers: Arc<Transfers>,
     writeback: Arc<WriteBack>,
     counters: Arc<Counters>,
-    policy: AnyReplacer,
+    policy: Arc<AnyReplacer>,
     prefetched: CachePadded<Prefetched>,
     read_ahead: ReadAhead,
     polling: Polling,
@@ -65,6 +65,7 @@ pub(crate) struct CachedFile {
     ticker: Ticker,
     hits: HitColumn,
     hint: Hint,
+    group: u16,
     cache: Arc<Cache>,
     file: Arc<OpenFile>,
     fence: Arc<Fence>,
@@ -78,7 +79,7 @@ impl Cache {
         transfers: Arc<Transfers>,
         writeback: Arc<WriteBack>,
         counters: Arc<Counters>,
-        policy: AnyReplacer,
+        policy: Arc<AnyReplacer>,
         polling: Polling,
         reads_ahead: bool,
     ) -> Self {
@@ -143,6 +144,7 @@ impl CachedFile {
             ticker: cache.policy.ticker(Hint::Normal),
             hits: file.store().counters().hits(),
             hint: Hint::Normal,
+            group: 0,
             cache,
             file,
             fence: Arc::default(),
@@ -152,6 +154,10 @@ impl CachedFile {
 
     pub fn set_hint(&mut self, hint: Hint) {
         (self.hint, self.ticker) = (hint, self.cache.policy.ticker(hint));
+    }
+
+    pub fn set_group(&mut self, group: u16) {
+        self.group = group;
     }
 
     pub fn open_file(&self) -> &Arc<OpenFile> {
@@ -172,6 +178,7 @@ impl CachedFile {
     #[inline]
     pub fn note_change(&self, latch: &WriteLatch<'_>) {
         self.writeback().note_change(&self.file, latch);
+        self.report_change(latch.page());
     }
 
     /// Notes the log record of a change that has itself been noted.

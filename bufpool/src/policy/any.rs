@@ -1,5 +1,6 @@
 //! The running form of whichever policy was asked for.
 
+use super::advisor::{Advisor, Event};
 use super::baselines::Locked;
 use super::chameleon::{Chameleon, Ticker};
 use super::description::Kind;
@@ -9,29 +10,35 @@ use crate::lane::Lane;
 
 /// Leaves the policies room to number their ghosts beside the frames in 32 bits.
 const MAX_FRAMES: usize = 1 << 30;
-const TABLE_BYTES_PER_FRAME: usize = 32;
+const TABLE_BYTES_PER_FRAME: usize = 36;
+
+pub(crate) struct AnyReplacer {
+    running: Running,
+    advisor: Option<Box<Advisor>>,
+}
 
 /// An enum, not a trait object, so that Chameleon's calls inline into the pool.
 #[expect(
     clippy::large_enum_variant,
     reason = "a box would put a load on the hit path"
 )]
-pub(crate) enum AnyReplacer {
+enum Running {
     Chameleon(Chameleon),
     Locked(Locked),
 }
 
 macro_rules! dispatch {
     ($any:ident.$($call:tt)+) => {
-        match $any {
-            Self::Chameleon(policy) => policy.$($call)+,
-            Self::Locked(policy) => policy.$($call)+,
+        match &$any.running {
+            Running::Chameleon(policy) => policy.$($call)+,
+            Running::Locked(policy) => policy.$($call)+,
         }
     };
 }
 
 impl AnyReplacer {
     pub fn new(policy: &Policy, frames: usize, max_frames: usize) -> Result<Self, PolicyError> {
+        policy.check()?;
         let max_frames = max_frames.max(frames);
         if let Some(bad) = [frames, max_frames]
             .into_iter()
@@ -53,8 +60,10 @@ impl AnyReplacer {
 
     /// Stopped if the policy must hear of every hit that carries `hint`, or may ignore them all.
     pub fn ticker(&self, hint: Hint) -> Ticker {
-        match self {
-            Self::Chameleon(policy) if hint == Hint::Normal => policy.ticker(),
+        // A smaller pool may miss where this one does not, and its clock then stands still.
+        let may_skip_hits = hint == Hint::Normal && self.advisor.is_none();
+        match &self.running {
+            Running::Chameleon(policy) if may_skip_hits => policy.ticker(),
             _ => Ticker::stopped(),
         }
     }
@@ -62,7 +71,7 @@ impl AnyReplacer {
     /// Has the processor fetch what inserting or evicting this page will touch.
     #[inline]
     pub fn prefetch(&self, key: PageKey) {
-        if let Self::Chameleon(policy) = self {
+        if let Running::Chameleon(policy) = &self.running {
             policy.prefetch(key);
         }
     }
@@ -70,22 +79,38 @@ impl AnyReplacer {
     /// Every few evictions, names the frames that the lane's next ones will mostly take.
     #[inline]
     pub fn foresee_victims(&self, lane: Lane, visit: impl FnMut(FrameId)) {
-        if let Self::Chameleon(policy) = self {
+        if let Running::Chameleon(policy) = &self.running {
             policy.foresee_victims(lane, visit);
         }
     }
 
     pub(super) fn build(policy: &Policy, frames: usize, max_frames: usize) -> Self {
-        let seed = policy.seed;
-        match &policy.kind {
-            Kind::Chameleon(options) => {
-                Self::Chameleon(Chameleon::new(*options, seed, frames, max_frames))
+        let running = match &policy.kind {
+            Kind::Chameleon(options) => Running::Chameleon(Chameleon::new(
+                *options,
+                policy.seed,
+                policy.write_weight,
+                frames,
+                max_frames,
+            )),
+            Kind::Baseline(baseline) => {
+                Running::Locked(Locked::new((baseline.build)(frames, policy)))
             }
-            Kind::Baseline(baseline) => Self::Locked(Locked::new((baseline.build)(frames, seed))),
             #[cfg(feature = "baselines")]
             Kind::Auto(selector) => {
-                Self::Locked(Locked::new(selector.build(seed, frames, max_frames)))
+                Running::Locked(Locked::new(selector.build(policy, frames, max_frames)))
             }
+        };
+        let advisor = policy
+            .size_advice
+            .then(|| Box::new(Advisor::new(policy, frames)));
+        Self { running, advisor }
+    }
+
+    #[inline]
+    fn advise(&self, event: Event, access: Access) {
+        if let Some(advisor) = &self.advisor {
+            advisor.observe(event, access);
         }
     }
 }
@@ -94,11 +119,32 @@ impl Replacer for AnyReplacer {
     #[inline]
     fn hit(&self, frame: FrameId, access: Access) {
         dispatch!(self.hit(frame, access));
+        self.advise(Event::Hit, access);
     }
 
     #[inline]
     fn insert(&self, frame: FrameId, access: Access, run_length: u32) {
         dispatch!(self.insert(frame, access, run_length));
+        self.advise(Event::Miss, access);
+    }
+
+    #[inline]
+    fn written(&self, frame: FrameId, access: Access) {
+        dispatch!(self.written(frame, access));
+        self.advise(Event::Written, access);
+    }
+
+    fn cleaned(&self, frame: FrameId, access: Access) {
+        dispatch!(self.cleaned(frame, access));
+        self.advise(Event::Cleaned, access);
+    }
+
+    fn flushing(&self, lane: Lane) {
+        dispatch!(self.flushing(lane));
+    }
+
+    fn is_cold(&self, frame: FrameId) -> bool {
+        dispatch!(self.is_cold(frame))
     }
 
     #[inline]
@@ -124,9 +170,19 @@ impl Replacer for AnyReplacer {
 
     fn resize(&self, frames: usize) {
         dispatch!(self.resize(frames));
+        if let Some(advisor) = &self.advisor {
+            advisor.resize(frames);
+        }
     }
 
     fn stats(&self) -> PolicyStats {
-        dispatch!(self.stats())
+        PolicyStats {
+            size_advice: self
+                .advisor
+                .iter()
+                .flat_map(|advisor| advisor.estimates())
+                .collect(),
+            ..dispatch!(self.stats())
+        }
     }
 }

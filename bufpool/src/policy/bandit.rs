@@ -94,18 +94,39 @@ impl Scoreboard {
         }
     }
 
-    /// Notes one access. Bit n of `hits` tells whether arm n hit.
-    pub fn record(&mut self, hits: u32) {
-        if hits == 0 {
-            self.agreed.misses += 1.0;
-        } else if hits.count_ones() as usize == self.scores.len() {
-            self.agreed.hits += 1.0;
+    /// Notes a cost of `weight` reads. Bit n of `spared` tells whether arm n avoided it.
+    pub fn record(&mut self, spared: u32, weight: f64) {
+        if spared == 0 {
+            self.agreed.misses += weight;
+        } else if spared.count_ones() as usize == self.scores.len() {
+            self.agreed.hits += weight;
         } else {
             for (arm, score) in self.scores.iter_mut().enumerate() {
-                let hit = f64::from(hits >> arm & 1);
-                score.hits += hit;
-                score.misses += 1.0 - hit;
+                let saved = f64::from(spared >> arm & 1) * weight;
+                score.hits += saved;
+                score.misses += weight - saved;
             }
+        }
+    }
+
+    /// Takes hits from an arm.
+    pub fn charge(&mut self, arm: usize, hits: f64) {
+        let score = &mut self.scores[arm];
+        let hits = hits.min(score.hits);
+        score.hits -= hits;
+        score.misses += hits;
+    }
+
+    /// Forgives each arm what it is behind the best by more than `most`.
+    pub fn limit_leads(&mut self, most: f64) {
+        let least = self
+            .scores
+            .iter()
+            .map(|score| score.hits)
+            .fold(0.0, f64::max)
+            - most;
+        for arm in 0..self.scores.len() {
+            self.charge(arm, (self.scores[arm].hits - least).min(0.0));
         }
     }
 

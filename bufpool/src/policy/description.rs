@@ -8,6 +8,11 @@ use super::Selector;
 use super::baselines::{self, Baseline};
 use super::chameleon::Options;
 
+/// A write takes the device about as long as a read.
+const DEFAULT_WRITE_WEIGHT: f32 = 1.0;
+/// Beyond this, clean pages already go first nearly always.
+const MAX_WRITE_WEIGHT: f32 = 100.0;
+
 /// Which eviction policy to run. The default is Chameleon; parse a name to get another.
 ///
 /// Options follow the name, each after a colon. `docs/policy.md` lists them.
@@ -19,10 +24,18 @@ use super::chameleon::Options;
 /// assert_eq!(policy.to_string(), "chameleon:no-shadows:seed=7");
 /// # Ok::<(), bufpool::policy::PolicyError>(())
 /// ```
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug)]
 pub struct Policy {
     pub(super) kind: Kind,
     pub(super) seed: u64,
+    pub(super) write_weight: f32,
+    pub(super) size_advice: bool,
+}
+
+impl Default for Policy {
+    fn default() -> Self {
+        Self::of(Kind::Chameleon(Options::default()))
+    }
 }
 
 #[derive(Clone, Debug)]
@@ -31,12 +44,6 @@ pub(super) enum Kind {
     Baseline(Baseline),
     #[cfg(feature = "baselines")]
     Auto(Selector),
-}
-
-impl Default for Kind {
-    fn default() -> Self {
-        Self::Chameleon(Options::default())
-    }
 }
 
 impl Policy {
@@ -52,10 +59,50 @@ impl Policy {
         Self { seed, ..self }
     }
 
+    /// Sets what writing a page costs, in reads, from 0 to 100. The default is 1. A higher weight
+    /// keeps dirty pages longer, for fewer writes and more misses, and 0 means hits alone count.
+    ///
+    /// Only `chameleon`, `watt` and `auto` weigh writes. A weight out of range is an error when the
+    /// pool or simulator is made.
+    #[must_use]
+    pub fn write_weight(self, write_weight: f32) -> Self {
+        Self {
+            write_weight,
+            ..self
+        }
+    }
+
+    /// Whether to estimate the miss ratio at half, twice and four times the size, for
+    /// [`PolicyStats::size_advice`](super::PolicyStats::size_advice). Off by default, since every
+    /// hit must then be reported to the policy, and takes longer.
+    #[must_use]
+    pub fn size_advice(self, size_advice: bool) -> Self {
+        Self {
+            size_advice,
+            ..self
+        }
+    }
+
+    pub(super) fn of(kind: Kind) -> Self {
+        Self {
+            kind,
+            seed: 0,
+            write_weight: DEFAULT_WRITE_WEIGHT,
+            size_advice: false,
+        }
+    }
+
+    pub(super) fn check(&self) -> Result<(), PolicyError> {
+        match (0.0..=MAX_WRITE_WEIGHT).contains(&self.write_weight) {
+            true => Ok(()),
+            false => Err(bad_write_weight(self.write_weight)),
+        }
+    }
+
     fn named(name: &str) -> Result<Self, PolicyError> {
         let kind = match baselines::all().find(|baseline| baseline.name == name) {
             Some(baseline) => Kind::Baseline(baseline),
-            None if name == "chameleon" => Kind::default(),
+            None if name == "chameleon" => Kind::Chameleon(Options::default()),
             None => {
                 let known = Self::names().join(", ");
                 let more = if cfg!(feature = "baselines") {
@@ -68,12 +115,18 @@ impl Policy {
                 )));
             }
         };
-        Ok(Self { kind, seed: 0 })
+        Ok(Self::of(kind))
     }
 
     fn set_option(&mut self, option: &str) -> Result<(), PolicyError> {
         if let Some(seed) = option.strip_prefix("seed=") {
             self.seed = parse_number("seed", seed)?;
+            return Ok(());
+        } else if let Some(weight) = option.strip_prefix("write-weight=") {
+            self.write_weight = weight.parse().map_err(|_| bad_write_weight(weight))?;
+            return self.check();
+        } else if option == "size-advice" {
+            self.size_advice = true;
             return Ok(());
         }
         match &mut self.kind {
@@ -83,6 +136,12 @@ impl Policy {
             Kind::Auto(selector) => selector.set_option(option),
         }
     }
+}
+
+fn bad_write_weight(weight: impl fmt::Display) -> PolicyError {
+    PolicyError(format!(
+        "the write weight is a number from 0 to {MAX_WRITE_WEIGHT}, not `{weight}`"
+    ))
 }
 
 pub(super) fn parse_number(option: &str, text: &str) -> Result<u64, PolicyError> {
@@ -116,6 +175,10 @@ impl fmt::Display for Policy {
             #[cfg(feature = "baselines")]
             Kind::Auto(selector) => selector.fields(),
         };
+        if self.write_weight != DEFAULT_WRITE_WEIGHT {
+            fields.push(format!("write-weight={}", self.write_weight));
+        }
+        fields.extend(self.size_advice.then(|| "size-advice".to_owned()));
         if self.seed != 0 {
             fields.push(format!("seed={}", self.seed));
         }
@@ -130,7 +193,9 @@ pub struct PolicyError(pub(super) String);
 
 impl PolicyError {
     pub(super) fn option(policy: &str, option: &str, known: &[&str]) -> Self {
-        let known = [known, &["seed=N"]].concat().join(", ");
+        let known = [known, &["write-weight=W", "size-advice", "seed=N"]]
+            .concat()
+            .join(", ");
         Self(format!(
             "policy `{policy}` has no option `{option}`; it takes: {known}"
         ))

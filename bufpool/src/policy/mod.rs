@@ -10,12 +10,14 @@
 //! ```
 #![forbid(unsafe_code)]
 
+mod advisor;
 mod any;
 mod bandit;
 mod baselines;
 mod chameleon;
 mod climber;
 mod description;
+mod dirty_frames;
 mod hash;
 mod page_map;
 mod replacer;
@@ -34,7 +36,7 @@ pub use baselines::selector::{Handover, Selector};
 pub use description::{Policy, PolicyError};
 pub use replacer::Hint;
 pub use simulator::Simulator;
-pub use stats::{ArmStats, Mode, PolicyStats};
+pub use stats::{ArmStats, Mode, PolicyStats, SizeEstimate};
 
 pub(crate) use any::AnyReplacer;
 pub(crate) use chameleon::Ticker;

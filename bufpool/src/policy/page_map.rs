@@ -1,6 +1,6 @@
 //! Which page is in which frame of a simulator.
 
-use super::hash::mix;
+use super::hash::{mix, scale};
 use crate::ids::FrameId;
 
 /// Most searches for an absent page end at an empty chain.
@@ -27,7 +27,7 @@ impl PageMap {
 
     #[inline]
     fn chain(&self, page: u64) -> usize {
-        (((mix(page) >> 32) * self.heads.len() as u64) >> 32) as usize
+        scale(mix(page), self.heads.len())
     }
 
     #[inline]

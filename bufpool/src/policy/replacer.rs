@@ -24,6 +24,8 @@ pub enum Hint {
 pub(crate) struct Access {
     pub key: PageKey,
     pub hint: Hint,
+    /// Which of its file's groups the page is in.
+    pub group: u16,
     pub lane: Lane,
 }
 
@@ -33,7 +35,16 @@ impl Access {
         Self {
             key,
             hint: Hint::Normal,
+            group: 0,
             lane: Lane::FIRST,
+        }
+    }
+
+    /// A use with no hint, by a caller that shares the policy.
+    pub fn on_this_thread(key: PageKey) -> Self {
+        Self {
+            lane: Lane::current(),
+            ..Self::plain(key)
         }
     }
 }
@@ -64,6 +75,21 @@ pub(crate) trait Replacer: Send + Sync {
     /// Starts to track a frame, at the first use of its page. The page ends a run of `run_length`
     /// pages at a constant stride.
     fn insert(&self, frame: FrameId, access: Access, run_length: u32);
+
+    /// Notes that the use just reported changed the page. The frame may be untracked.
+    fn written(&self, frame: FrameId, access: Access);
+
+    /// Notes that a page is being written back. The frame may be untracked.
+    fn cleaned(&self, frame: FrameId, access: Access);
+
+    /// Notes that a flush is about to write a file's dirty pages together.
+    fn flushing(&self, _lane: Lane) {}
+
+    /// Whether a dirty page is likely to be evicted before it is changed again, so that writing it
+    /// now wastes nothing. A policy that cannot tell says yes.
+    fn is_cold(&self, _frame: FrameId) -> bool {
+        true
+    }
 
     /// Gives up one frame to make room for `incoming`. `None` means that `claim` refused every
     /// tracked frame.

@@ -49,6 +49,31 @@ pub struct PolicyStats {
     pub switches: u64,
     /// The arms that the pool chooses among.
     pub arms: Vec<ArmStats>,
+    /// Estimates for half, twice and four times the size, if
+    /// [`Policy::size_advice`](super::Policy::size_advice) asked for them.
+    pub size_advice: Vec<SizeEstimate>,
+}
+
+/// How the same policy would have done with another number of frames.
+///
+/// The counts run from when the pool was built or last resized, and never fall in between. For the
+/// recent past, take the difference of two estimates.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct SizeEstimate {
+    /// The size that this estimate is for.
+    pub frames: usize,
+    /// The accesses that it covers. The latest few are not yet among them.
+    pub accesses: u64,
+    /// How many of them would have needed a frame. Pages read ahead count too.
+    pub misses: u64,
+}
+
+impl SizeEstimate {
+    /// Misses over accesses, from 0 to 1. It is 0 until there are any.
+    pub fn miss_ratio(&self) -> f64 {
+        (self.misses as f64 / self.accesses.max(1) as f64).min(1.0)
+    }
 }
 
 /// How one arm is doing in its shadow cache.
@@ -57,6 +82,7 @@ pub struct PolicyStats {
 pub struct ArmStats {
     /// The name of the tuning or policy.
     pub name: String,
-    /// Its hit ratio from 0 to 1, with recent accesses weighing most.
+    /// Its hit ratio from 0 to 1, with recent accesses weighing most. A write counts too, at its
+    /// weight, and as a hit if the page was dirty already.
     pub score: f64,
 }

@@ -8,6 +8,7 @@ use crate::error::{ErrorKind, Result};
 use crate::ids::Resident;
 use crate::memory::state::{DIRTY, EXCLUSIVE, MODIFIED, WRITING};
 use crate::memory::{Claim, State};
+use crate::policy::{Access, Replacer};
 
 /// Dropping it settles its frames, even in a panic. Pages that were not written are dirty again.
 pub(super) struct WriteBatch<'a> {
@@ -84,6 +85,8 @@ impl<'a> WriteBatch<'a> {
         self.buffer[start..][..bytes.len()].copy_from_slice(bytes);
         let newest_lsn = self.writeback.begin_logged_write(self.file, page.frame);
         self.log_needed = self.log_needed.max(newest_lsn);
+        let access = Access::on_this_thread(page.key);
+        self.writeback.policy.cleaned(page.frame, access);
         self.pages.push(page);
         self.written.push(false);
     }

@@ -4,8 +4,10 @@ use super::batch::WriteBatch;
 use super::{OpenFile, WriteBack};
 use crate::error::{ErrorKind, Result};
 use crate::ids::{FrameId, Resident};
+use crate::lane::Lane;
 use crate::memory::state::{DIRTY, EXCLUSIVE, WRITING};
 use crate::memory::{Claim, Contender, State};
+use crate::policy::Replacer;
 
 /// What to do about a dirty page that a writer holds.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -34,6 +36,9 @@ impl WriteBack {
             return Ok(());
         }
         let pages = self.oldest_dirty_pages(file, usize::MAX, |_| true);
+        if !pages.is_empty() {
+            self.policy.flushing(Lane::current());
+        }
         self.write_pages(file, pages, OnGuard::Wait)?;
         file.store.store_length()
     }

@@ -26,6 +26,7 @@ use crate::error::{Error, Result};
 use crate::ids::{FileId, FrameId, PageKey};
 use crate::memory::state::DIRTY;
 use crate::memory::{Claim, Memory, WriteLatch};
+use crate::policy::AnyReplacer;
 use crate::store::Store;
 use crate::sync::{AtomicBool, Mutex};
 
@@ -43,6 +44,7 @@ pub(crate) struct WriteBack {
     memory: Arc<Memory>,
     writes_in_background: bool,
     is_repeatable: bool,
+    policy: Arc<AnyReplacer>,
     files: Registry,
     dirty: DirtyFrames,
     lsns: OldestLsns,
@@ -90,7 +92,11 @@ impl OpenFile {
 }
 
 impl WriteBack {
-    pub fn new(memory: Arc<Memory>, options: WriteBackOptions) -> Result<Self> {
+    pub fn new(
+        memory: Arc<Memory>,
+        policy: Arc<AnyReplacer>,
+        options: WriteBackOptions,
+    ) -> Result<Self> {
         let frames = memory.max_frames();
         let writeback = Self {
             writes_in_background: options.in_background,
@@ -106,6 +112,7 @@ impl WriteBack {
             flushers: Workers::new("bufpool-flusher"),
             timers: Workers::new("bufpool-timer"),
             memory,
+            policy,
         };
         if options.in_background {
             // One now, so that victims get written even if no thread can be started later.

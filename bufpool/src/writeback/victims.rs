@@ -11,13 +11,14 @@ use crate::error::{Error, Result};
 use crate::ids::{FileId, FrameId, PageKey, Resident};
 use crate::memory::Standing;
 use crate::memory::state::DIRTY;
+use crate::policy::Replacer;
 use crate::store::MOST_PAGES_PER_BATCH;
 use crate::sync::{AtomicBool, AtomicU64, AtomicUsize, Mutex, Ordering::SeqCst, thread};
 
 /// The policy has given these frames up early, so they are kept to about 1% of the pool.
 const FRAMES_PER_DIRTY_VICTIM: usize = 128;
 /// Dirty neighbours written along with a victim, on each side. They cost almost nothing now, and
-/// would each cost a write later.
+/// would each cost a write later. Only cold ones go, since others would be written twice.
 const MOST_NEIGHBOURS: u64 = 32;
 
 /// Long beside a healthy batch, and short beside a log that is stuck.
@@ -262,7 +263,7 @@ impl WriteBack {
             let dirty = |key: u64| {
                 let key = Some(PageKey(key)).filter(|key| key.file() == first.file())?;
                 let (frame, state) = self.memory.hint(key)?;
-                state.has(DIRTY).then_some(Resident { key, frame })
+                (state.has(DIRTY) && self.policy.is_cold(frame)).then_some(Resident { key, frame })
             };
             pages.extend((1..=MOST_NEIGHBOURS).map_while(|step| dirty(first.0.checked_sub(step)?)));
             pages.extend((1..=MOST_NEIGHBOURS).map_while(|step| dirty(last.0 + step)));

@@ -27,6 +27,8 @@ pub use target::Target;
 struct Rig<'a> {
     pool: &'a Pool,
     file: &'a bufpool::File,
+    /// A handle to `file` for each group.
+    groups: Vec<bufpool::File>,
     ledger: &'a Ledger,
     progress: &'a Progress,
     may_write: bool,
@@ -70,6 +72,10 @@ pub fn sweep(
             let rig = Rig {
                 pool: &pool,
                 file: &file,
+                groups: (0..=u16::MAX)
+                    .take(plan.summary().volumes.len().max(1))
+                    .map(|group| file.with_group(group))
+                    .collect(),
                 ledger: &ledger,
                 progress,
                 may_write: target.is_written,
@@ -148,6 +154,7 @@ fn measure(rig: &Rig, plan: &Plan, case: &Case, threads: usize) -> Result<Run> {
     );
     run.interrupted =
         counts.accesses() < plan.accesses - plan.warmup_accesses && rig.progress.is_interrupted();
+    run.page_writes = Some((after.bytes_written - before.bytes_written) / plan.page_bytes);
     run.device = Some(DeviceRun {
         engine: rig.pool.engine().to_string(),
         direct: rig.file.is_direct(),

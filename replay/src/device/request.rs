@@ -4,7 +4,7 @@ use std::iter::StepBy;
 use std::ops::Range;
 use std::time::{Duration, Instant};
 
-use bufpool::PageStream;
+use bufpool::{File, PageStream};
 
 use super::Rig;
 use super::sector::fetch_stamps;
@@ -17,6 +17,7 @@ const PAGES_CHECKED_TOGETHER: usize = 8;
 
 pub struct Request<'a> {
     rig: &'a Rig<'a>,
+    file: &'a File,
     access: Access,
     is_write: bool,
     next_page: u64,
@@ -32,6 +33,7 @@ pub struct Request<'a> {
 
 impl<'a> Request<'a> {
     pub fn start(rig: &'a Rig, access: Access, intended: Instant) -> Request<'a> {
+        let file = &rig.groups[usize::from(access.group)];
         let is_write = access.is_write && rig.may_write;
         let (first, last) = (access.first_page, access.last_page());
         let fetched = match (is_write, access.head_gap_bytes, access.tail_gap_bytes) {
@@ -45,17 +47,18 @@ impl<'a> Request<'a> {
         let wants_stream = match pages {
             0 => false,
             // One page is read in place, unless that would hold other requests up.
-            1 => rig.depth > 1 && !fetched.clone().all(|page| rig.file.is_resident(page)),
+            1 => rig.depth > 1 && !fetched.clone().all(|page| file.is_resident(page)),
             _ => true,
         };
         let stream = wants_stream.then(|| {
             let depth = pages.min(rig.window_pages as usize);
-            let mut stream = rig.file.stream(fetched).depth(depth);
+            let mut stream = file.stream(fetched).depth(depth);
             stream.start();
             stream
         });
         Request {
             rig,
+            file,
             access,
             is_write,
             next_page: first,
@@ -103,7 +106,6 @@ impl<'a> Request<'a> {
 
     fn read_pages(&mut self, latencies: &mut Latencies) -> Result<()> {
         let Rig {
-            file,
             ledger,
             window_pages,
             ..
@@ -116,7 +118,7 @@ impl<'a> Request<'a> {
             }
             *guard = Some(self.timed(latencies, |request| {
                 let streamed = request.stream.as_mut().and_then(Iterator::next);
-                streamed.unwrap_or_else(|| file.read(request.next_page))
+                streamed.unwrap_or_else(|| request.file.read(request.next_page))
             })?);
             self.next_page += 1;
         }
@@ -129,7 +131,7 @@ impl<'a> Request<'a> {
     }
 
     fn write_page(&mut self, latencies: &mut Latencies) -> Result<()> {
-        let Rig { file, ledger, .. } = self.rig;
+        let (file, ledger) = (self.file, self.rig.ledger);
         let page = self.next_page;
         let gap = |edge: u64, bytes: u32| if page == edge { bytes as usize } else { 0 };
         let head_bytes = gap(self.access.first_page, self.access.head_gap_bytes);
@@ -158,7 +160,7 @@ impl<'a> Request<'a> {
         // A page that came in with the one before shares its latency. Reading the clock for each
         // would cost as much as the rest of the work on it, since that stalls the CPU's pipeline.
         let shared = self.last_miss.take();
-        let shared = shared.filter(|_| self.rig.file.is_resident(self.next_page));
+        let shared = shared.filter(|_| self.file.is_resident(self.next_page));
         let before = self.rig.pool.thread_stats();
         let asked = shared.is_none().then(Instant::now);
         let guard = access(self)?;

@@ -43,6 +43,10 @@ impl Report {
                 "The curves are simulated. Rings mark the runs of the table.",
             );
             body += &plots::hit_ratio_by_size(self, curve)?;
+            if self.has_writes() {
+                body += &element("h2", "Page writes against cache size");
+                body += &plots::page_writes_by_size(self, curve)?;
+            }
             body += &element("h2", "Hit ratio over time");
         }
         for runs in self.runs_by_size() {

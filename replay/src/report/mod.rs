@@ -69,6 +69,8 @@ pub struct Run {
     #[serde(flatten)]
     counts: Counts,
     hit_ratio: f64,
+    /// With the last flush. `None` for `opt`, which knows only reads.
+    pub page_writes: Option<u64>,
     seconds: f64,
     pub interrupted: bool,
     #[serde(flatten)]
@@ -162,6 +164,7 @@ impl Run {
             accesses: counts.accesses(),
             counts,
             hit_ratio: counts.hits as f64 / counts.accesses().max(1) as f64,
+            page_writes: None,
             seconds: elapsed.as_secs_f64(),
             interrupted: false,
             device: None,
@@ -178,6 +181,9 @@ fn serialize_policy_stats<S: Serializer>(
     let stats = stats.as_ref().map(|stats| {
         let arms = stats.arms.iter();
         let arms = arms.map(|arm| json!({"name": arm.name, "score": arm.score}));
+        let advice = stats.size_advice.iter();
+        let advice =
+            advice.map(|size| json!({"frames": size.frames, "miss_ratio": size.miss_ratio()}));
         json!({
             "mode": stats.mode.map(|mode| mode.to_string()),
             "tuning": stats.tuning,
@@ -188,6 +194,7 @@ fn serialize_policy_stats<S: Serializer>(
             "scan_pages_turned_away": stats.scan_pages_turned_away,
             "switches": stats.switches,
             "arms": arms.collect::<Vec<_>>(),
+            "size_advice": advice.collect::<Vec<_>>(),
         })
     });
     stats.serialize(serializer)

@@ -48,29 +48,50 @@ struct Band {
     span: Range<f64>,
 }
 
-/// Lines through all that was simulated, and rings around the report's own runs.
 pub fn hit_ratio_by_size(report: &Report, curve: &[Run]) -> PlotResult<String> {
+    let lines = lines_by_size(report, curve, |run| Some(100.0 * run.hit_ratio));
+    draw(size_axis(&lines), hit_ratio_axis(&lines), &lines, &[], true)
+}
+
+pub fn page_writes_by_size(report: &Report, curve: &[Run]) -> PlotResult<String> {
+    let lines = lines_by_size(report, curve, |run| Some(run.page_writes? as f64));
+    let y = Axis {
+        title: "page writes",
+        range: 0.0..1.05 * extent(&lines, |point| point.1).end,
+        ticks: 8,
+        label: &|pages| units::rounded(*pages),
+    };
+    draw(size_axis(&lines), y, &lines, &[], true)
+}
+
+/// Lines through all that was simulated, and rings around the report's own runs.
+fn lines_by_size(report: &Report, curve: &[Run], figure: fn(&Run) -> Option<f64>) -> Vec<Line> {
     let mut lines: Vec<Line> = Vec::new();
     for (index, run) in report.runs.iter().chain(curve).enumerate() {
         let log_bytes = (run.frames as f64 * report.page_size as f64).log2();
-        let point = (log_bytes, 100.0 * run.hit_ratio);
+        let point = figure(run).map(|figure| (log_bytes, figure));
         let known = lines.iter().position(|line| line.name == run.policy);
         let line = known.unwrap_or(lines.len());
         lines.extend(known.is_none().then(|| policy_line(run, line, Vec::new())));
         let Line { points, rings, .. } = &mut lines[line];
-        rings.extend((index < report.runs.len()).then_some(point));
-        points.extend(run.device.is_none().then_some(point));
+        rings.extend(point.filter(|_| index < report.runs.len()));
+        points.extend(point.filter(|_| run.device.is_none()));
         points.sort_by(|a, b| a.0.total_cmp(&b.0));
     }
-    let sizes = extent(&lines, |point| point.0);
+    // Only now, so that a policy has the same colour in every plot.
+    lines.retain(|line| !line.points.is_empty() || !line.rings.is_empty());
+    lines
+}
+
+fn size_axis(lines: &[Line]) -> Axis<'static> {
+    let sizes = extent(lines, |point| point.0);
     let range = (sizes.start - 0.05).floor()..(sizes.end + 0.05).ceil();
-    let x = Axis {
+    Axis {
         title: "cache size",
         ticks: whole_ticks(&range),
         range,
         label: &|log_bytes| units::bytes(log_bytes.exp2() as u64),
-    };
-    draw(x, hit_ratio_axis(&lines), &lines, &[], true)
+    }
 }
 
 /// `runs` share one size. The background shows the modes of the first that has any.

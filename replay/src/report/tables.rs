@@ -87,6 +87,10 @@ impl Report {
         sizes.map(<[_]>::to_vec).collect()
     }
 
+    pub(super) fn has_writes(&self) -> bool {
+        self.runs.iter().any(|run| run.page_writes > Some(0))
+    }
+
     pub(super) fn cache_size(&self, run: &Run) -> String {
         bytes((run.frames as u64).saturating_mul(self.page_size))
     }
@@ -102,6 +106,7 @@ impl Report {
     fn comparison(&self) -> Table {
         let has_opt = self.runs.iter().any(Run::is_opt);
         let mut header = vec!["policy", "frames", "cache", "hit ratio", "hits", "misses"];
+        header.extend(self.has_writes().then_some("page writes"));
         if self.device.is_some() {
             header.extend(["prefetch hits", "time", "requests/s", "accesses/s"]);
         }
@@ -118,6 +123,10 @@ impl Report {
                 let mut row = run.name_cells();
                 row.extend([self.cache_size(run), percent(run.hit_ratio)]);
                 row.extend([run.counts.hits, run.counts.misses].map(count));
+                row.extend(
+                    self.has_writes()
+                        .then(|| run.page_writes.map_or(String::new(), count)),
+                );
                 if self.device.is_some() {
                     row.extend([count(run.counts.prefetch_hits), duration(run.seconds * 1e9)]);
                     let rate = |total: u64| rounded(total as f64 / run.seconds.max(1e-9));
@@ -240,5 +249,14 @@ fn describe(stats: &PolicyStats) -> String {
         counted(stats.scan_pages_turned_away, "scan pages turned away"),
         stats.skipping_decay.then(|| "skipping decay".into()),
     ];
-    parts.into_iter().flatten().collect::<Vec<_>>().join(", ")
+    let advice = stats.size_advice.iter().map(|size| {
+        let (misses, frames) = (percent(size.miss_ratio()), count(size.frames as u64));
+        format!("would miss {misses} with {frames} frames")
+    });
+    parts
+        .into_iter()
+        .flatten()
+        .chain(advice)
+        .collect::<Vec<_>>()
+        .join(", ")
 }

@@ -11,7 +11,7 @@ use indicatif::ProgressBar;
 
 use crate::args::Contender;
 use crate::failure::Result;
-use crate::plan::{Case, Plan, Step};
+use crate::plan::{Access, Case, Plan, Step};
 use crate::progress::Progress;
 use crate::report::{Counts, Report, Run, Timeline};
 use opt::{Belady, NextUses};
@@ -20,20 +20,38 @@ use opt::{Belady, NextUses};
 const POLL_ACCESSES: u64 = 1 << 16;
 
 trait Cache {
-    /// Tells whether the access was a hit.
-    fn access(&mut self, page: u64) -> bool;
-    fn trim(&mut self, first_page: u64, pages: u64);
-    fn stats(&self) -> Option<PolicyStats>;
+    /// Uses one page of a request, and tells whether that was a hit.
+    fn access(&mut self, request: &Access, page: u64) -> bool;
+    fn trim(&mut self, _first_page: u64, _pages: u64) {}
+    fn flush(&mut self) {}
+    fn page_writes(&self) -> Option<u64> {
+        None
+    }
+    fn stats(&self) -> Option<PolicyStats> {
+        None
+    }
 }
 
 impl Cache for Simulator {
     #[inline]
-    fn access(&mut self, page: u64) -> bool {
-        Simulator::access(self, page)
+    fn access(&mut self, request: &Access, page: u64) -> bool {
+        self.set_group(request.group);
+        match request.is_write {
+            true => self.write(page),
+            false => Simulator::access(self, page),
+        }
     }
 
     fn trim(&mut self, first_page: u64, pages: u64) {
         (first_page..first_page + pages).for_each(|page| self.remove(page));
+    }
+
+    fn flush(&mut self) {
+        Simulator::flush(self);
+    }
+
+    fn page_writes(&self) -> Option<u64> {
+        Some(Simulator::page_writes(self))
     }
 
     fn stats(&self) -> Option<PolicyStats> {
@@ -98,7 +116,7 @@ fn simulate(
     progress: &Progress,
     bar: &ProgressBar,
 ) -> Result<Run> {
-    let mut start = None;
+    let (mut start, mut warmup_writes) = (None, None);
     let mut counts = Counts::default();
     let mut timeline = Timeline::new(plan);
     let mut unshown_accesses = 0;
@@ -106,7 +124,9 @@ fn simulate(
     for step in plan.steps() {
         match step? {
             Step::Access(access) => {
-                let hits = access.page_range().filter(|&page| cache.access(page));
+                let hits = access
+                    .page_range()
+                    .filter(|&page| cache.access(&access, page));
                 let hits = hits.count() as u64;
                 if start.is_some() {
                     counts.requests += 1;
@@ -126,12 +146,20 @@ fn simulate(
                 }
             }
             Step::Trim { first_page, pages } => cache.trim(first_page, pages),
-            Step::Sync => {}
-            Step::Measure => start = Some(Instant::now()),
+            Step::Sync => cache.flush(),
+            Step::Measure => {
+                start = Some(Instant::now());
+                warmup_writes = cache.page_writes();
+            }
         }
     }
+    cache.flush();
     let elapsed = start.map(|start| start.elapsed()).unwrap_or_default();
     let mut run = Run::new(case, counts, elapsed, timeline, cache.stats());
+    run.page_writes = cache
+        .page_writes()
+        .zip(warmup_writes)
+        .map(|(all, before)| all - before);
     run.interrupted = interrupted;
     Ok(run)
 }

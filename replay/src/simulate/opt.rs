@@ -2,12 +2,11 @@
 
 use std::collections::BinaryHeap;
 
-use bufpool::policy::PolicyStats;
 use rustc_hash::FxHashMap;
 
 use super::Cache;
 use crate::failure::{Failure, Result};
-use crate::plan::{Plan, Step};
+use crate::plan::{Access, Plan, Step};
 
 const NEVER: usize = usize::MAX;
 
@@ -72,7 +71,7 @@ impl<'a> Belady<'a> {
 }
 
 impl Cache for Belady<'_> {
-    fn access(&mut self, _page: u64) -> bool {
+    fn access(&mut self, _request: &Access, _page: u64) -> bool {
         let hit = self.will_hit[self.now];
         if !hit {
             if self.free_frames > 0 {
@@ -90,11 +89,5 @@ impl Cache for Belady<'_> {
         }
         self.now += 1;
         hit
-    }
-
-    fn trim(&mut self, _first_page: u64, _pages: u64) {}
-
-    fn stats(&self) -> Option<PolicyStats> {
-        None
     }
 }

@@ -106,3 +106,73 @@ fn workloads_have_their_shape_and_follow_their_seed() {
     assert!(number(&mixed["writes"]) > 0);
     assert!(number(&mixed["accesses"]) > number(&mixed["requests"]));
 }
+
+#[test]
+fn page_writes_are_counted_alike_with_and_without_a_device() {
+    let sandbox = Sandbox::new();
+    let page = |op, page: u64| (op, 2 * page * PAGE_BYTES, PAGE_BYTES);
+    // Page 0 is written at the sync and when it is evicted, and page 2 at the end. Page 3 never is.
+    let trace = [
+        page("write", 0),
+        page("write", 0),
+        ("sync", 0, 0),
+        page("write", 0),
+        page("read", 1),
+        page("write", 2),
+        page("write", 3),
+        page("trim", 3),
+    ];
+    sandbox.write_trace("t", &trace);
+    let writes = |rest: &str| {
+        column(
+            &sandbox.json(&format!("--trace t --cache 2 {rest}")),
+            "page_writes",
+        )
+    };
+    assert_eq!(writes("--simulate --policy lru,opt"), json!([3, null]));
+    assert_eq!(writes("--simulate --policy lru --warmup 4"), json!([2]));
+    let on_device = sandbox.only_run("--trace t --cache 8 --dev image --policy lru");
+    assert_eq!(on_device["page_writes"], 3);
+
+    let text = sandbox
+        .run("--trace t --cache 2 --simulate --policy lru,opt --html page")
+        .exits(0)
+        .stdout;
+    assert!(text.contains("page writes"), "{text}");
+    let page = std::fs::read_to_string(sandbox.path("page")).unwrap();
+    assert!(page.contains("Page writes against cache size"));
+}
+
+#[test]
+fn the_policy_is_told_of_volumes() {
+    let sandbox = Sandbox::new();
+    // Each page of volume 0 comes back once, long after. Those of volume 1 never do.
+    let scatter = |step: u64| step * 7919 % 100_003;
+    let step = |step| {
+        format!(
+            "0,{}\n1,{}\n0,{}\n",
+            scatter(step + 150),
+            scatter(step),
+            scatter(step)
+        )
+    };
+    sandbox.write("t", (0..8000).map(step).collect::<String>());
+    let policies = "--policy chameleon:no-warmth,chameleon:no-warmth:no-groups";
+    for how in ["--simulate", "--dev image --page-size 512 --read-ahead off"] {
+        let report = sandbox.json(&format!(
+            "--trace t --columns volume,page --cache 200 {policies} {how}"
+        ));
+        let [told, not_told] = [0, 1].map(|run| number(&report["runs"][run]["hits"]));
+        assert!(told > not_told * 5 / 4, "{how}: {told} against {not_told}");
+    }
+}
+
+#[test]
+fn advice_on_size_is_reported() {
+    let arguments = "--workload loop --pages 300 --simulate --policy lru:size-advice --cache 200";
+    let run = Sandbox::new().only_run(arguments);
+    let advice = run["policy_stats"]["size_advice"].as_array().unwrap();
+    assert_eq!(advice[0], json!({"frames": 100, "miss_ratio": 1.0}));
+    assert_eq!(advice[1]["frames"], 400);
+    assert!((advice[1]["miss_ratio"].as_f64().unwrap() - 0.25).abs() < 0.01);
+}

@@ -2,6 +2,7 @@
 
 mod arguments;
 mod concurrency;
+mod eviction;
 mod frame_order;
 mod gauges;
 mod guards;

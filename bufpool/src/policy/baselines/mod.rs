@@ -8,14 +8,15 @@ mod published;
 pub(super) mod selector;
 mod structures;
 
+use super::Policy;
 pub(super) use locked::{Locked, Serial};
 
 /// A policy that can be asked for by name.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Baseline {
     pub name: &'static str,
-    /// Makes it for a number of frames and a seed.
-    pub build: fn(usize, u64) -> Box<dyn Serial>,
+    /// Makes it for a number of frames, with a policy's seed and write weight.
+    pub build: fn(usize, &Policy) -> Box<dyn Serial>,
 }
 
 /// The baselines in this build.

@@ -38,7 +38,7 @@ impl Arm {
     pub fn stake(&self) -> f64 {
         match (self.steering, self.tuning.rule) {
             (Steering::Detector, _) | (_, Rule::Lenient | Rule::Recency) => FULL_STAKE,
-            (_, Rule::Forecast) => FORECAST_STAKE,
+            (_, Rule::Forecast | Rule::Blend) => FORECAST_STAKE,
             (_, Rule::Strict) => 0.0,
         }
     }
@@ -67,16 +67,16 @@ const fn arm(name: &'static str, window_share: f32, half_life: u32, rule: Rule) 
 const ARMS: [Arm; 9] = [
     // Loops, and most block traces.
     arm("strict", 0.003, 8, Rule::Strict),
-    // Stable popularity in a cache too small to see it quickly.
-    arm("patient", 0.02, 64, Rule::Strict),
-    // A working set beside scans.
-    arm("scan-proof", 0.003, 64, Rule::Strict).discounting_scans(),
-    // Popularity that drifts.
-    arm("nimble", 0.05, 4, Rule::Strict),
+    // Stable popularity in a cache too small to see it quickly, or beside scans.
+    arm("patient", 0.02, 64, Rule::Strict).discounting_scans(),
     // Bursts of reuse on top of stable popularity.
-    arm(WIDE, 0.2, 16, Rule::Strict),
+    arm(WIDE, 0.08, 16, Rule::Strict),
     // Databases, and whatever has a reuse pattern of its own.
     arm("forecast", 0.01, 16, Rule::Forecast),
+    // Such a pattern, among pages that differ in popularity.
+    arm("blend", 0.01, 16, Rule::Blend),
+    // The same where popularity drifts.
+    arm("nimble", 0.01, 2, Rule::Blend),
     // Nearly LRU, for working sets that move faster than the forecast learns.
     arm("recency", 0.01, 8, Rule::Recency),
     arm("detector", 0.1, 8, Rule::Strict).steered_by(Steering::Detector),
@@ -91,6 +91,7 @@ pub(super) fn arms(options: Options) -> impl Iterator<Item = Arm> {
             (Steering::Climber, _) => options.has(Part::Climb),
             _ if arm.name == WIDE => !options.has(Part::Climb),
             (_, Rule::Forecast) => options.has(Part::Forecast),
+            (_, Rule::Blend) => options.has(Part::Forecast) && options.has(Part::Blend),
             _ => true,
         })
 }

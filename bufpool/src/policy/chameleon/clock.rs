@@ -16,6 +16,18 @@ const STOPPED: u32 = 1 << Tick::BITS;
 /// A reading of the clock. It wraps after 256 turnovers.
 pub(super) type Tick = u16;
 
+/// The time since `stamp`. Another thread may have stamped a page ahead of the time that we read.
+#[inline]
+pub(super) fn age_ticks(stamp: Tick, now: Tick) -> u32 {
+    const SKEW_TICKS: u32 = 4 * TICKS_PER_TURNOVER;
+    let age = u32::from(now.wrapping_sub(stamp));
+    if age > u32::from(Tick::MAX) - SKEW_TICKS {
+        0
+    } else {
+        age
+    }
+}
+
 #[derive(Default)]
 pub(super) struct Clock {
     /// Read by every hit, so it has a cache line that is written only once a tick.

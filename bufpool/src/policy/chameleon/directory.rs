@@ -25,13 +25,36 @@ pub(super) struct Page {
     pub uses: u8,
 }
 
+/// A page's record in every shadow.
+#[derive(Clone, Copy, Default)]
+#[repr(align(32))]
+pub(super) struct History {
+    /// As the life table sees it.
+    pub record: Record,
+    /// Each shadow's count, since they decay differently.
+    pub counts: [u16; MAX_ARMS],
+    /// Bit n tells whether shadow n holds it dirty.
+    pub dirty: u8,
+    /// The flushes that came before it was last written.
+    pub flushes_before_write: u32,
+}
+
+impl History {
+    #[inline(always)]
+    pub fn record_in(&self, shadow: usize) -> Record {
+        (self
+            .record
+            .with_count(self.counts[shadow % MAX_ARMS].into()))
+        .dirty_if(self.dirty >> shadow & 1 != 0)
+    }
+}
+
 /// Parallel arrays, indexed by *slot*.
 pub(super) struct Directory {
     /// Zero for an empty slot.
     tags: Vec<u32>,
     pub pages: Vec<Page>,
-    /// One for each shadow, since their counts decay differently.
-    pub records: Vec<[Record; MAX_ARMS]>,
+    pub histories: Vec<History>,
 }
 
 pub(super) enum Lookup {
@@ -48,7 +71,7 @@ impl Directory {
         Self {
             tags: vec![0; slots],
             pages: vec![Page::default(); slots],
-            records: vec![Default::default(); slots],
+            histories: vec![Default::default(); slots],
         }
     }
 
@@ -85,6 +108,6 @@ impl Directory {
     pub fn assign(&mut self, slot: usize, tag: u32) {
         self.tags[slot] = tag;
         self.pages[slot] = Page::default();
-        self.records[slot] = Default::default();
+        self.histories[slot] = Default::default();
     }
 }

@@ -1,12 +1,13 @@
 //! Carries sampled accesses from any thread to the shadows, dropping them rather than waiting.
 
 use std::sync::atomic::{
-    AtomicU32, AtomicUsize,
+    AtomicU64, AtomicUsize,
     Ordering::{Acquire, Relaxed, Release},
 };
 
 use crossbeam_utils::CachePadded;
 
+use super::record::Record;
 use crate::lane::Lane;
 use crate::policy::signals::Outcome;
 
@@ -14,36 +15,49 @@ use crate::policy::signals::Outcome;
 /// each tick. So a ring the size of a small shadow seldom fills.
 const RING_SAMPLES: usize = 1024;
 
-/// One access: 29 bits of the page's hash, whether it is in a run, and how the pool fared.
+/// What happened to a page in the pool.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Event {
+    Used(Outcome),
+    Written,
+    /// It was written back, and stayed.
+    Cleaned,
+    /// A flush began. This is of no one page.
+    Flush,
+}
+
+/// One event: 32 bits of the page's hash, 16 of its surroundings, and 16 of what happened.
 #[derive(Clone, Copy)]
-pub(super) struct Sample(u32);
+pub(super) struct Sample(u64);
 
 impl Sample {
-    const FLAGS: u32 = 7;
-    const IN_RUN: u32 = 4;
-
-    pub fn new(hash: u64, in_run: bool, outcome: Outcome) -> Self {
-        Self(
-            (hash >> 32) as u32 & !Self::FLAGS
-                | (u32::from(in_run) * Self::IN_RUN)
-                | outcome as u32,
-        )
+    pub fn new(hash: u64, record: Record, event: Event) -> Self {
+        let event = match event {
+            Event::Used(outcome) => outcome as u64,
+            Event::Written => 3,
+            Event::Cleaned => 4,
+            Event::Flush => 5,
+        };
+        Self(hash >> 32 << 32 | u64::from(record.surroundings()) << 16 | event)
     }
 
     /// Stands for the page. Never zero.
     pub fn tag(self) -> u32 {
-        self.0 | Self::FLAGS
+        (self.0 >> 32) as u32 | 1
     }
 
-    pub fn is_in_run(self) -> bool {
-        self.0 & Self::IN_RUN != 0
+    pub fn surroundings(self) -> u16 {
+        (self.0 >> 16) as u16
     }
 
-    pub fn outcome(self) -> Outcome {
-        match self.0 % Self::IN_RUN {
-            0 => Outcome::Hit,
-            1 => Outcome::Ghost,
-            _ => Outcome::New,
+    pub fn event(self) -> Event {
+        match self.0 as u16 {
+            0 => Event::Used(Outcome::Hit),
+            1 => Event::Used(Outcome::Ghost),
+            2 => Event::Used(Outcome::New),
+            3 => Event::Written,
+            4 => Event::Cleaned,
+            _ => Event::Flush,
         }
     }
 }
@@ -57,7 +71,7 @@ struct Cursors {
 /// A ring for each lane. Threads that share a lane may lose or repeat each other's samples.
 pub(super) struct Feed {
     cursors: Box<[CachePadded<Cursors>]>,
-    rings: Box<[[AtomicU32; RING_SAMPLES]]>,
+    rings: Box<[[AtomicU64; RING_SAMPLES]]>,
     highest_lane: AtomicUsize,
     /// Only the thread that drains uses it.
     next_lane: CachePadded<AtomicUsize>,

@@ -1,28 +1,52 @@
-//! Learns how soon pages of each class come back, and so what a frame spent on one will earn.
+//! Learns how soon pages come back, and so what a frame spent on one will earn.
+//!
+//! Pages of about the same count are a *family*. Each of three *clues* (history, source, warmth)
+//! splits a family into classes, and each class has a factor that says how it differs from its
+//! family. One class for every combination of clues would see too few pages to learn from.
 
 use std::ops::Range;
-use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+use std::sync::atomic::{AtomicI16, Ordering::Relaxed};
 
-use super::clock::TICKS_PER_TURNOVER;
+use super::clock::{HalfLife, TICKS_PER_TURNOVER, Tick};
 use super::record::Record;
 
-pub(super) const CLASSES: usize = Record::FAMILIES * Record::CLASSES_PER_FAMILY;
-/// Times that each class is worked out afresh in a turnover.
-pub(super) const REFRESHES_PER_TURNOVER: usize = 2;
 /// Ages fall in spans, two to each doubling. The last starts at 48 turnovers.
 const SPANS: usize = 24;
 const FIRST_SPAN_BITS: u32 = 4f32.to_bits();
 /// Drops all of a float's mantissa but its first bit.
 const SPAN_SHIFT: u32 = f32::MANTISSA_DIGITS - 2;
-/// What was seen loses a factor of e in this many turnovers.
-const MEMORY_TURNOVERS: f32 = 46.0;
-/// The returns that a class must show before its own record outweighs its family's.
-const FAMILY_WEIGHT: f32 = 2.0;
-/// The returns that a family must show before its record outweighs the first guess.
-const GUESS_WEIGHT: f32 = 4.0;
-/// The first guess is that a page comes back this many times in its age plus a turnover, and more
-/// in a higher family. Ages not yet reached thus look good, so the start of a long loop is kept.
-const HOPE: f32 = 2.0;
+/// A float's bits, less this many, are close to its logarithm in 256ths of a doubling.
+const LOG_SHIFT: u32 = f32::MANTISSA_DIGITS - 9;
+
+/// How the counts that sort pages into families decay.
+pub(super) const COUNT_HALF_LIFE: HalfLife = HalfLife::turnovers(16);
+/// How what was seen fades. It must outlast the oldest span.
+const MEMORY: HalfLife = HalfLife::turnovers(64);
+/// The returns that a class must show before its own record outweighs its family's, and that a
+/// family must show to outweigh the first guess.
+const PRIOR_RETURNS: f32 = 6.0;
+/// The power to which each class's factor is raised. The clues overlap, so whole factors would
+/// count the same evidence twice.
+const TRUST: f32 = 0.7;
+/// A row is worked out afresh after this many reports, which then cost more than that does. A new
+/// row changes faster, so its wait starts at nothing and grows by the step.
+const LONGEST_WAIT: u16 = 128;
+const WAIT_STEP: u16 = 2;
+
+const ROWS_PER_FAMILY: usize = 1 + Record::HISTORIES + Record::SOURCES + Record::WARMTHS;
+const ROWS: usize = Record::FAMILIES * ROWS_PER_FAMILY;
+
+/// The rows that describe a page: its family's, and then one for each clue.
+#[inline(always)]
+fn rows_of(record: Record) -> [usize; 4] {
+    let family = record.family() * ROWS_PER_FAMILY;
+    [
+        family,
+        family + 1 + record.history(),
+        family + 1 + Record::HISTORIES + record.source(),
+        family + 1 + Record::HISTORIES + Record::SOURCES + record.warmth(),
+    ]
+}
 
 #[inline]
 pub(super) fn span_of(age_ticks: u32) -> usize {
@@ -34,32 +58,64 @@ fn span_start(span: usize) -> f32 {
     f32::from_bits(FIRST_SPAN_BITS + ((span as u32) << SPAN_SHIFT))
 }
 
-/// For each class and age, the hits for each tick that keeping a page is expected to earn, if it
-/// is kept for the best length of time. The shadows write it, and evictions read it with no lock.
-pub(super) struct Forecast(Box<[[AtomicU32; SPANS]; CLASSES]>);
+fn span_width(span: usize) -> f32 {
+    span_start(span + 1) - span_start(span)
+}
+
+/// For each family and age, the hits for each tick that keeping a page is expected to earn if it is
+/// kept for the best length of time, and for each class its factor. All are logarithms, so a class
+/// never seen changes nothing. The tuner writes it, and evictions read it with no lock.
+pub(super) struct Forecast(Box<[[AtomicI16; SPANS]; ROWS]>);
 
 impl Forecast {
     pub fn new() -> Self {
         Self(bytemuck::zeroed_box())
     }
 
-    #[inline]
-    pub fn hits_per_tick(&self, class: usize, age_ticks: u32) -> f32 {
-        f32::from_bits(self.0[class % CLASSES][span_of(age_ticks)].load(Relaxed))
+    #[inline(always)]
+    pub fn hits_per_tick(&self, record: Record, age_ticks: u32) -> f32 {
+        let span = span_of(age_ticks);
+        let logs = rows_of(record).map(|row| i32::from(self.0[row][span].load(Relaxed)));
+        f32::from_bits(
+            1f32.to_bits()
+                .wrapping_add_signed(logs.iter().sum::<i32>() << LOG_SHIFT),
+        )
     }
 }
 
-/// Of the pages that reached a span, those used during it and those not.
-#[derive(Clone, Copy, Default)]
-struct Tally {
-    returned: f32,
-    stayed_away: f32,
+fn log(value: f32) -> i16 {
+    // The bounds keep a family's rate times three factors a normal number.
+    ((value.clamp(1e-9, 1.0).to_bits() as i32 - 1f32.to_bits() as i32) >> LOG_SHIFT) as i16
 }
 
-impl Tally {
-    /// The chance of a return, pulled toward `prior` while there are fewer than `weight`.
-    fn chance(self, prior: f32, weight: f32) -> f32 {
-        (self.returned + weight) / (self.returned + self.stayed_away + weight / prior)
+/// Of the pages of one family or class that reached each span, those used during it and those not.
+#[derive(Clone, Copy, Default)]
+struct Row {
+    returned: [f32; SPANS],
+    stayed_away: [f32; SPANS],
+    /// Reports to wait for before its forecast is worked out again.
+    wait: u16,
+    last_wait: u16,
+    refreshed_at: Tick,
+}
+
+impl Row {
+    /// The chance of a return in each span, pulled toward `prior` while there are few.
+    fn chances(&self, prior: &[f32; SPANS]) -> [f32; SPANS] {
+        std::array::from_fn(|span| {
+            let returned = self.returned[span];
+            (returned + PRIOR_RETURNS)
+                / (returned + self.stayed_away[span] + PRIOR_RETURNS / prior[span])
+        })
+    }
+
+    fn fade(&mut self, now: Tick) {
+        let elapsed = now.wrapping_sub(std::mem::replace(&mut self.refreshed_at, now));
+        let factor = MEMORY.left_after(elapsed.into());
+        for pages in self.returned.iter_mut().chain(&mut self.stayed_away) {
+            // What has all but faded is dropped, since arithmetic on subnormal floats is slow.
+            *pages = if *pages < 1e-3 { 0.0 } else { *pages * factor };
+        }
     }
 }
 
@@ -81,82 +137,97 @@ impl Stay {
     }
 }
 
+/// The logarithm of the hits for each tick of the best stay that starts in each span.
+fn best_rates(chances: &[f32; SPANS]) -> [i16; SPANS] {
+    // From the oldest span down. The stack holds the stays that follow, each worse than the one
+    // before; a span takes in those that would raise its rate.
+    let (mut stack, mut depth) = ([Stay::default(); SPANS], 0);
+    let mut rates = [0.0; SPANS];
+    for span in (0..SPANS - 1).rev() {
+        let hits = chances[span];
+        let ticks = span_width(span) * (1.0 - hits / 2.0);
+        let mut stay = Stay { hits, ticks };
+        while depth > 0 && stack[depth - 1].hits * stay.ticks > stay.hits * stack[depth - 1].ticks {
+            depth -= 1;
+            stay = stay.then(stack[depth]);
+        }
+        stack[depth] = stay;
+        depth += 1;
+        rates[span] = stay.hits / stay.ticks;
+    }
+    rates.map(log)
+}
+
 /// When the sampled pages came back, resident or not. So no eviction biases it.
 pub(super) struct LifeTable {
-    classes: Vec<[Tally; SPANS]>,
-    families: Vec<[Tally; SPANS]>,
-    next_class: usize,
+    /// Made when first needed, since most classes never occur.
+    rows: Vec<Option<Box<Row>>>,
+    /// Each family's chance of a return in each span.
+    families: [[f32; SPANS]; Record::FAMILIES],
 }
 
 impl LifeTable {
     pub fn new(forecast: &Forecast) -> Self {
-        let rows = |count| vec![[Tally::default(); SPANS]; count];
         let mut table = Self {
-            classes: rows(CLASSES),
-            families: rows(Record::FAMILIES),
-            next_class: 0,
+            rows: vec![None; ROWS],
+            families: Default::default(),
         };
-        (0..CLASSES).for_each(|_| table.refresh_next(forecast));
+        for family in 0..Record::FAMILIES {
+            table.refresh(family * ROWS_PER_FAMILY, 0, forecast);
+        }
         table
     }
 
-    pub fn stayed_away(&mut self, class: usize, spans: Range<usize>) {
-        for span in spans {
-            self.classes[class][span].stayed_away += 1.0;
-            self.families[class / Record::CLASSES_PER_FAMILY][span].stayed_away += 1.0;
-        }
-    }
-
-    pub fn returned(&mut self, class: usize, span: usize) {
-        self.classes[class][span].returned += 1.0;
-        self.families[class / Record::CLASSES_PER_FAMILY][span].returned += 1.0;
-    }
-
-    /// Works out the forecast of one class, taking them in turn.
-    pub fn refresh_next(&mut self, forecast: &Forecast) {
-        let class = self.next_class;
-        self.next_class = (class + 1) % CLASSES;
-        let family = class / Record::CLASSES_PER_FAMILY;
-
-        // From the oldest span down. The stack holds the stays that follow, each worse than the one
-        // before; a span takes in those that would raise its rate.
-        let (mut stack, mut depth) = ([Stay::default(); SPANS], 0);
-        for span in (0..SPANS - 1).rev() {
-            let width = span_start(span + 1) - span_start(span);
-            let guess =
-                HOPE * (1 + family) as f32 * width / (span_start(span) + TICKS_PER_TURNOVER as f32);
-            let prior = self.families[family][span].chance(guess.min(0.9), GUESS_WEIGHT);
-            let hits = self.classes[class][span].chance(prior, FAMILY_WEIGHT);
-            let mut stay = Stay {
-                hits,
-                ticks: width * (1.0 - hits / 2.0),
-            };
-            while depth > 0
-                && stack[depth - 1].hits * stay.ticks > stay.hits * stack[depth - 1].ticks
-            {
-                depth -= 1;
-                stay = stay.then(stack[depth]);
+    /// Notes that a page went unused through `spans`, and whether it came back in the next.
+    pub fn report(
+        &mut self,
+        record: Record,
+        spans: Range<usize>,
+        returned: bool,
+        now: Tick,
+        forecast: &Forecast,
+    ) {
+        let (first, end) = (spans.start as i32, spans.end as i32);
+        let absent: [f32; SPANS] =
+            std::array::from_fn(|span| f32::from((first..end).contains(&(span as i32))));
+        for index in rows_of(record) {
+            let row = self.rows[index].get_or_insert_default();
+            (0..SPANS).for_each(|span| row.stayed_away[span] += absent[span]);
+            row.returned[spans.end] += f32::from(returned);
+            match row.wait.checked_sub(1) {
+                Some(wait) => row.wait = wait,
+                None => self.refresh(index, now, forecast),
             }
-            stack[depth] = stay;
-            depth += 1;
-            forecast.0[class][span].store((stay.hits / stay.ticks).to_bits(), Relaxed);
-        }
-
-        fade(&mut self.classes[class]);
-        if class.is_multiple_of(Record::CLASSES_PER_FAMILY) {
-            fade(&mut self.families[family]);
         }
     }
-}
 
-fn fade(tallies: &mut [Tally; SPANS]) {
-    let factor = 1.0 - 1.0 / (MEMORY_TURNOVERS * REFRESHES_PER_TURNOVER as f32);
-    // What has all but faded is dropped, since arithmetic on subnormal floats is slow.
-    let faded = |pages: f32| if pages < 1e-3 { 0.0 } else { pages * factor };
-    for tally in tallies {
-        *tally = Tally {
-            returned: faded(tally.returned),
-            stayed_away: faded(tally.stayed_away),
+    fn refresh(&mut self, index: usize, now: Tick, forecast: &Forecast) {
+        let (row, family) = (
+            self.rows[index].get_or_insert_default(),
+            index / ROWS_PER_FAMILY,
+        );
+        row.fade(now);
+        row.last_wait = LONGEST_WAIT.min(row.last_wait + WAIT_STEP);
+        row.wait = row.last_wait;
+        let logs = if index.is_multiple_of(ROWS_PER_FAMILY) {
+            // The first guess is that a page comes back once in its age plus a turnover, and more
+            // often in a higher family. Ages not yet reached thus look good, so the start of a long
+            // loop is kept.
+            let guess = std::array::from_fn(|span| {
+                let returns = (1 + family) as f32 * span_width(span);
+                (returns / (span_start(span) + TICKS_PER_TURNOVER as f32)).min(0.9)
+            });
+            self.families[family] = row.chances(&guess);
+            best_rates(&self.families[family])
+        } else {
+            let rates = best_rates(&row.chances(&self.families[family]));
+            let base = &forecast.0[family * ROWS_PER_FAMILY];
+            std::array::from_fn(|span| {
+                (f32::from(rates[span] - base[span].load(Relaxed)) * TRUST) as i16
+            })
         };
+        for (slot, log) in forecast.0[index].iter().zip(logs) {
+            slot.store(log, Relaxed);
+        }
     }
 }

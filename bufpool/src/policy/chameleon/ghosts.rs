@@ -5,6 +5,7 @@ use std::sync::atomic::{AtomicU32, AtomicUsize, Ordering::Relaxed};
 use super::clock::Tick;
 use super::record::{ONE_USE, Record};
 use crate::memory::prefetch;
+use crate::policy::hash::scale;
 
 /// The longest loop that is recognised is about this many times the pool.
 const GHOSTS_PER_FRAME: usize = 6;
@@ -13,6 +14,9 @@ const WAYS: usize = 8;
 const TAG_SHIFT: u32 = 20;
 const COUNT_SHIFT: u32 = 12;
 const MAX_COUNT: u32 = 0xff;
+/// A ghost's count is coarser than a record's, and goes as high. With a lower ceiling, a busy page
+/// that was once evicted could never again beat those that stayed.
+const COUNT_UNIT: u32 = (Record::MAX_COUNT + 1) / (MAX_COUNT + 1);
 /// Stands for the one use of a page known only from a scan. No true count is below one use.
 const SCANNED: u32 = 0;
 /// Such a ghost is forgotten this many times sooner, so that scans do not wipe out the others.
@@ -47,9 +51,8 @@ impl Ghosts {
 
     #[inline]
     fn locate(&self, hash: u64) -> (&[AtomicU32; WAYS], u32) {
-        let bucket = ((hash >> 32) * self.in_use.load(Relaxed) as u64) >> 32;
         (
-            &self.buckets[bucket as usize],
+            &self.buckets[scale(hash, self.in_use.load(Relaxed))],
             (hash as u32 & u32::MAX >> TAG_SHIFT).max(1),
         )
     }
@@ -95,7 +98,7 @@ impl Ghosts {
         let count = if record.is_scanned() {
             SCANNED
         } else {
-            record.count().min(MAX_COUNT)
+            record.count() / COUNT_UNIT
         };
         let ghost =
             tag << TAG_SHIFT | count << COUNT_SHIFT | u32::from(record.stamp()) >> STAMP_SHIFT;
@@ -107,7 +110,21 @@ impl Ghosts {
 fn unpack(ghost: u32) -> Record {
     let midpoint = 1 << (STAMP_SHIFT - 1);
     Record::remembered(
-        (ghost >> COUNT_SHIFT & MAX_COUNT).max(ONE_USE),
+        ((ghost >> COUNT_SHIFT & MAX_COUNT) * COUNT_UNIT).max(ONE_USE),
         (ghost << STAMP_SHIFT | midpoint) as Tick,
     )
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_ghost_keeps_any_count() {
+        let ghosts = Ghosts::new(10, 10);
+        for count in ONE_USE..=Record::MAX_COUNT {
+            ghosts.put(7, Record::remembered(count, 0), 0);
+            assert!(count - ghosts.take(7).unwrap().count() <= 1, "{count}");
+        }
+    }
 }

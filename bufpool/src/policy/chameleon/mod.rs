@@ -21,6 +21,8 @@ mod sketch;
 mod tuner;
 mod tuning;
 mod victim;
+mod warmth;
+mod watchdog;
 
 pub(crate) use clock::Ticker;
 pub(super) use options::Options;
@@ -37,19 +39,25 @@ use crate::ids::{FrameId, PageKey};
 use crate::lane::Lane;
 use crate::sync::Mutex;
 use clock::{Clock, Tick};
-use feed::{Feed, Sample};
+use feed::{Event, Feed, Sample};
 use forecast::Forecast;
 use ghosts::Ghosts;
 use options::Part;
-use record::{ONE_USE, Place, Record, Records};
+use record::{ONE_USE, Record, Records};
 use shard::Shard;
 use share::{BLOCK_FRAMES, Share};
 use sketch::Sketch;
 use tuner::Tuner;
 use tuning::{Ranking, Tuning};
+use warmth::Warmth;
 
 /// A run longer than this is a scan. Shorter ones are mostly single requests.
 const SCAN_RUN_PAGES: u32 = 16;
+/// A page with this many uses is judged by its own. Leaving it out also keeps the busiest pages'
+/// hits from writing to shared counters.
+const WARMTH_MOST_USES: u32 = 5;
+/// Odd, and far from small file numbers, so that the first files and groups stay apart.
+const GROUP_STRIDE: u32 = 37;
 /// A shard this large still has tens of frames in the smallest window.
 const MIN_SHARD_FRAMES: usize = 16_384;
 /// Shards are planned for a pool that grows to this many times its first size, if it may.
@@ -65,6 +73,8 @@ pub(crate) struct Chameleon {
     /// Each lane's count of evictions, by which it takes the shards in turn.
     evictions: Box<[CachePadded<AtomicUsize>]>,
     ghosts: Ghosts,
+    warmth: Warmth,
+    write_weight: f32,
     sketch: Option<Sketch>,
     options: Options,
     /// Gives each seed its own sample of the pages.
@@ -78,7 +88,13 @@ pub(crate) struct Chameleon {
 }
 
 impl Chameleon {
-    pub(super) fn new(options: Options, seed: u64, frames: usize, max_frames: usize) -> Self {
+    pub(super) fn new(
+        options: Options,
+        seed: u64,
+        write_weight: f32,
+        frames: usize,
+        max_frames: usize,
+    ) -> Self {
         let planned_frames = max_frames.min(frames.saturating_mul(PLANNED_GROWTH));
         let shards = 1
             << (planned_frames / MIN_SHARD_FRAMES)
@@ -96,7 +112,13 @@ impl Chameleon {
             .into()
         };
         let (sampling, forecast) = (Sampling::new(frames), Forecast::new());
-        let tuner = Tuner::new(options, seed, sampling.shadow_frames, &forecast);
+        let tuner = Tuner::new(
+            options,
+            seed,
+            write_weight,
+            sampling.shadow_frames,
+            &forecast,
+        );
         Self {
             records: Records::new(max_frames),
             clock: Clock::default(),
@@ -105,6 +127,8 @@ impl Chameleon {
                 .map(|lane| AtomicUsize::new(lane * EVICTIONS_PER_TURN).into())
                 .collect(),
             ghosts: Ghosts::new(frames, max_frames),
+            warmth: Warmth::new(frames, max_frames),
+            write_weight,
             sketch: options.has(Part::Sketch).then(|| Sketch::new(frames)),
             options,
             salt: mix(seed),
@@ -148,6 +172,7 @@ impl Chameleon {
     #[inline]
     pub(super) fn prefetch(&self, key: PageKey) {
         self.ghosts.prefetch(self.hash(key));
+        self.warmth.prefetch(key);
     }
 
     #[inline]
@@ -162,21 +187,55 @@ impl Chameleon {
     #[inline(never)]
     fn count_hit(&self, frame: FrameId, access: Access) {
         let (old, now) = (self.records.get(frame), self.clock.now());
-        if access.hint == Hint::Once || !matches!(old.place(), Place::Window | Place::Main) {
+        if access.hint == Hint::Once || !old.is_tracked() {
             return;
         }
-        let new = old
-            .used(now, self.tuning().half_life)
+        let mut new = old
+            .used(now, self.tuning().count_half_life())
             .kept_if(access.hint == Hint::Keep);
+        if new.count() != old.count() {
+            new = self.placed(new, access, now);
+        }
         // If the exchange fails, another hit or an eviction came first, and this one is not needed.
         if new != old && self.records.replace(frame, old, new) {
-            let hash = self.hash(access.key);
-            if self.is_sampled(hash) {
-                self.feed.push(
-                    access.lane,
-                    Sample::new(hash, new.is_in_run(), Outcome::Hit),
-                );
-            }
+            self.sample(access, new, Event::Used(Outcome::Hit));
+        }
+    }
+
+    /// Notes in a page's record where it lies.
+    #[inline]
+    fn placed(&self, record: Record, access: Access, now: Tick) -> Record {
+        let heeds_warmth =
+            record.count() < WARMTH_MOST_USES * ONE_USE && self.options.has(Part::Warmth);
+        let warmth = if heeds_warmth {
+            self.warmth.touch(access.key, now)
+        } else {
+            0
+        };
+        let group = u32::from(access.key.file().0) + u32::from(access.group) * GROUP_STRIDE;
+        let group = group * u32::from(self.options.has(Part::Groups));
+        record.with_warmth(warmth).in_group(group)
+    }
+
+    /// Tells whether the page is one of the sample.
+    #[inline]
+    fn sample(&self, access: Access, record: Record, event: Event) -> bool {
+        let hash = self.hash(access.key);
+        let is_sampled = self.is_sampled(hash);
+        if is_sampled {
+            self.feed
+                .push(access.lane, Sample::new(hash, record, event));
+        }
+        is_sampled
+    }
+
+    #[inline]
+    fn ranking(&self) -> Ranking<'_> {
+        Ranking {
+            tuning: self.tuning(),
+            forecast: &self.forecast,
+            now: self.clock.now(),
+            write_weight: self.write_weight,
         }
     }
 
@@ -184,7 +243,7 @@ impl Chameleon {
     #[inline]
     fn recall(&self, hash: u64, in_run: bool, now: Tick, tuning: Tuning) -> (Record, Outcome) {
         if let Some(ghost) = self.ghosts.take(hash) {
-            return (ghost.used(now, tuning.half_life), Outcome::Ghost);
+            return (ghost.used(now, tuning.count_half_life()), Outcome::Ghost);
         }
         let sketch = self.sketch.as_ref().filter(|_| !in_run);
         // A sighting is old and may be another page's, so it counts for half.
@@ -227,7 +286,10 @@ impl Replacer for Chameleon {
         }
         let hash = self.hash(access.key);
         let (record, outcome) = self.recall(hash, in_run, now, tuning);
-        let record = record.in_run(in_run).kept_if(access.hint == Hint::Keep);
+        let record = self
+            .placed(record, access, now)
+            .in_run(in_run)
+            .kept_if(access.hint == Hint::Keep);
 
         let mut shard = self.shard_of(frame).lock();
         shard.insert(&self.records, frame, record, tuning);
@@ -235,9 +297,7 @@ impl Replacer for Chameleon {
         let batch = shard.count_miss(if record.is_scanned() { run_length } else { 0 });
         drop(shard);
 
-        if self.is_sampled(hash) {
-            self.feed
-                .push(access.lane, Sample::new(hash, in_run, outcome));
+        if self.sample(access, record, Event::Used(outcome)) {
             self.run_tuner(access.lane);
         }
         if let Some((steps, frames)) = batch {
@@ -245,15 +305,36 @@ impl Replacer for Chameleon {
         }
     }
 
+    #[inline]
+    fn written(&self, frame: FrameId, access: Access) {
+        if let Some(record) = self.records.change(frame, Record::written) {
+            self.sample(access, record, Event::Written);
+        }
+    }
+
+    fn cleaned(&self, frame: FrameId, access: Access) {
+        if let Some(record) = self.records.change(frame, |record| record.dirty_if(false)) {
+            self.sample(access, record, Event::Cleaned);
+        }
+    }
+
+    fn flushing(&self, lane: Lane) {
+        self.feed
+            .push(lane, Sample::new(0, Record::default(), Event::Flush));
+    }
+
+    fn is_cold(&self, frame: FrameId) -> bool {
+        let (record, ranking) = (self.records.get(frame), self.ranking());
+        let (victim, worth) = self.shard_of(frame).lock().last_victim;
+        // It would lose a duel now, even one in which being dirty settled no tie.
+        !record.is_tracked() || !ranking.admits(record, victim.dirty_if(true), worth)
+    }
+
     fn evict(&self, incoming: Access, claim: Claim<'_>) -> Option<Victim> {
         let evictions = &self.evictions[incoming.lane.index()];
         let count = evictions.load(Relaxed);
         evictions.store(count.wrapping_add(1), Relaxed);
-        let ranking = Ranking {
-            tuning: self.tuning(),
-            forecast: &self.forecast,
-            now: self.clock.now(),
-        };
+        let ranking = self.ranking();
         let evicted = (0..self.shards.len()).find_map(|offset| {
             let shard = self.shard_at(count / EVICTIONS_PER_TURN + offset);
             shard.lock().evict(&self.records, ranking, claim)
@@ -288,6 +369,7 @@ impl Replacer for Chameleon {
             .iter()
             .for_each(|shard| shard.lock().resize(frames));
         self.ghosts.resize(frames);
+        self.warmth.resize(frames);
         let sampling = Sampling::new(frames);
         self.sample_threshold.store(sampling.threshold, Relaxed);
         self.tuner

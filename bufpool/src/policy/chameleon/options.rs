@@ -7,6 +7,10 @@ pub(in crate::policy) enum Part {
     Doorkeeper,
     Shadows,
     Forecast,
+    Blend,
+    Groups,
+    Warmth,
+    Watchdog,
     Basin,
     SkipDecay,
     Climb,
@@ -14,10 +18,14 @@ pub(in crate::policy) enum Part {
 }
 
 /// The option that takes each [`Part`] from its default.
-const OPTIONS: [&str; 7] = [
+const OPTIONS: [&str; 11] = [
     "no-doorkeeper",
     "no-shadows",
     "no-forecast",
+    "no-blend",
+    "no-groups",
+    "no-warmth",
+    "no-watchdog",
     "no-basin",
     "no-skip-decay",
     "climb",

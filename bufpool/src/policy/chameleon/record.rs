@@ -1,8 +1,8 @@
-//! All that is known of a page, in 32 bits.
+//! All that is known of a page, in one word.
 
-use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use super::clock::{HalfLife, TICKS_PER_TURNOVER, Tick};
+use super::clock::{HalfLife, Tick, age_ticks};
 use crate::ids::FrameId;
 use crate::memory::prefetch;
 
@@ -10,8 +10,6 @@ use crate::memory::prefetch;
 pub(super) const ONE_USE: u32 = 32;
 /// Uses closer together than this are one burst, such as a read and the write that follows it.
 const BURST_TICKS: u32 = 4;
-/// Another thread may stamp a page this far ahead of the time that we read.
-const SKEW_TICKS: u32 = 4 * TICKS_PER_TURNOVER;
 /// The shortest class of gaps ends at three times this, and each next class is four times as long.
 const GAP_UNIT_TICKS: u32 = 16;
 
@@ -47,16 +45,25 @@ const GAP: Field = Field { shift: 25, max: 7 };
 const RUN: Field = Field { shift: 28, max: 1 };
 const KEEP: Field = Field { shift: 29, max: 1 };
 const PLACE: Field = Field { shift: 30, max: 3 };
+/// Whether the last burst of uses changed the page.
+const WROTE: Field = Field { shift: 32, max: 1 };
+/// Its file, or its group within the file. Those beyond the field's range share.
+const GROUP: Field = Field { shift: 33, max: 63 };
+/// How busy its surroundings were at its last use.
+const WARMTH: Field = Field { shift: 39, max: 15 };
+/// Whether evicting it would cost a write.
+const DIRTY: Field = Field { shift: 43, max: 1 };
 
 /// All zeros is an untracked frame with no history.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(super) struct Record(u32);
+pub(super) struct Record(u64);
 
 impl Record {
-    /// Classes come in families of about equal count.
+    pub const MAX_COUNT: u32 = COUNT.max;
     pub const FAMILIES: usize = 8;
-    /// A class for each gap, in a run or not.
-    pub const CLASSES_PER_FAMILY: usize = 16;
+    pub const HISTORIES: usize = 2 * (GAP.max as usize + 1);
+    pub const SOURCES: usize = 2 * (GROUP.max as usize + 1);
+    pub const WARMTHS: usize = WARMTH.max as usize + 1;
 
     /// A page that is known only by its count and last use.
     pub fn remembered(count: u32, stamp: Tick) -> Self {
@@ -65,12 +72,13 @@ impl Record {
 
     #[inline]
     fn get(self, field: Field) -> u32 {
-        self.0 >> field.shift & field.max
+        (self.0 >> field.shift) as u32 & field.max
     }
 
     #[inline]
     fn with(self, field: Field, value: u32) -> Self {
-        Self(self.0 & !(field.max << field.shift) | value.min(field.max) << field.shift)
+        let (mask, value) = (u64::from(field.max), u64::from(value.min(field.max)));
+        Self(self.0 & !(mask << field.shift) | value << field.shift)
     }
 
     #[inline]
@@ -80,8 +88,7 @@ impl Record {
 
     #[inline]
     pub fn age_ticks(self, now: Tick) -> u32 {
-        let age = u32::from(now.wrapping_sub(self.stamp()));
-        if age > STAMP.max - SKEW_TICKS { 0 } else { age }
+        age_ticks(self.stamp(), now)
     }
 
     #[inline]
@@ -112,7 +119,7 @@ impl Record {
 
     #[inline]
     pub fn kept_if(self, keep: bool) -> Self {
-        Self(self.0 | u32::from(keep) << KEEP.shift)
+        Self(self.0 | u64::from(keep) << KEEP.shift)
     }
 
     #[inline]
@@ -130,16 +137,80 @@ impl Record {
         self.with(PLACE, place as u32)
     }
 
-    /// Pages of one class are expected to behave alike.
     #[inline]
-    pub fn class(self) -> usize {
+    pub fn is_tracked(self) -> bool {
+        matches!(self.place(), Place::Window | Place::Main)
+    }
+
+    #[inline]
+    pub fn with_count(self, count: u32) -> Self {
+        self.with(COUNT, count)
+    }
+
+    #[inline]
+    pub fn is_dirty(self) -> bool {
+        self.get(DIRTY) != 0
+    }
+
+    #[inline]
+    pub fn dirty_if(self, dirty: bool) -> Self {
+        self.with(DIRTY, dirty.into())
+    }
+
+    #[inline]
+    pub fn written(self) -> Self {
+        self.with(WROTE, 1).with(DIRTY, 1)
+    }
+
+    #[inline]
+    pub fn in_group(self, group: u32) -> Self {
+        self.with(GROUP, group & GROUP.max)
+    }
+
+    #[inline]
+    pub fn with_warmth(self, level: u32) -> Self {
+        self.with(WARMTH, level)
+    }
+
+    /// What a sample cannot tell from its own history of the page: run, group and warmth.
+    #[inline]
+    pub fn surroundings(self) -> u16 {
+        (self.get(WARMTH) << 7 | self.get(GROUP) << 1 | self.get(RUN)) as u16
+    }
+
+    #[inline]
+    pub fn with_surroundings(self, bits: u16) -> Self {
+        let bits = u32::from(bits);
+        self.in_run(bits & 1 != 0)
+            .in_group(bits >> 1)
+            .with_warmth(bits >> 7)
+    }
+
+    /// Pages of about equal count.
+    #[inline]
+    pub fn family(self) -> usize {
         const FAMILY_BY_HALF_USES: [u8; 32] = [
             0, 0, 0, 1, 1, 2, 2, 3, 3, 3, 4, 4, 4, 4, 4, 5, 5, 5, 5, 5, 5, 6, 6, 6, 6, 6, 6, 6, 6,
             7, 7, 7,
         ];
-        let family = usize::from(FAMILY_BY_HALF_USES[(self.count() * 2 / ONE_USE) as usize]);
-        family * Self::CLASSES_PER_FAMILY
-            + (self.0 >> GAP.shift) as usize % Self::CLASSES_PER_FAMILY
+        usize::from(FAMILY_BY_HALF_USES[(self.count() * 2 / ONE_USE) as usize]) % Self::FAMILIES
+    }
+
+    /// Its last gap, and whether it came in a run.
+    #[inline]
+    pub fn history(self) -> usize {
+        (self.0 >> GAP.shift) as usize % Self::HISTORIES
+    }
+
+    /// Its group, and whether its last use wrote.
+    #[inline]
+    pub fn source(self) -> usize {
+        (self.0 >> WROTE.shift) as usize % Self::SOURCES
+    }
+
+    #[inline]
+    pub fn warmth(self) -> usize {
+        self.get(WARMTH) as usize
     }
 
     /// The record after one more use.
@@ -157,6 +228,7 @@ impl Record {
         }
         let left = (self.count() as f32 * half_life.left_after(age) + 0.5) as u32;
         stamped
+            .with(WROTE, 0)
             .with(COUNT, left + ONE_USE)
             .with(GAP, 2 + (age / GAP_UNIT_TICKS + 1).ilog2() / 2)
     }
@@ -164,7 +236,7 @@ impl Record {
 
 /// The record of each frame. A hit changes one with no lock, and its place changes only under the
 /// lock of the frame's shard.
-pub(super) struct Records(Box<[AtomicU32]>);
+pub(super) struct Records(Box<[AtomicU64]>);
 
 impl Records {
     pub fn new(max_frames: usize) -> Self {
@@ -214,6 +286,20 @@ impl Records {
             self.set(from, Record::default());
         }
         is_free_to_go
+    }
+
+    /// Changes a tracked frame's record, and gives the new one if that made a difference.
+    #[inline]
+    pub fn change(&self, frame: FrameId, change: impl Fn(Record) -> Record) -> Option<Record> {
+        loop {
+            let old = self.get(frame);
+            let new = change(old);
+            if new == old || !old.is_tracked() {
+                return None;
+            } else if self.replace(frame, old, new) {
+                return Some(new);
+            }
+        }
     }
 
     /// A racing hit may be lost, but cannot undo the move.

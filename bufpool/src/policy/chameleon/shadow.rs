@@ -9,6 +9,7 @@ use super::victim::VictimSearch;
 
 /// Fewer than the pool looks at: every shadow pays this, and it need only rank the arms.
 const SHADOW_SAMPLES: usize = 8;
+const SHADOW_SHORTLIST: usize = 2;
 
 /// Holds slots of the directory.
 pub(super) struct Shadow {
@@ -16,7 +17,7 @@ pub(super) struct Shadow {
     pub tuning: Tuning,
     window: VecDeque<u32>,
     main: Vec<u32>,
-    search: VictimSearch,
+    search: VictimSearch<SHADOW_SHORTLIST>,
 }
 
 impl Shadow {
@@ -61,8 +62,8 @@ impl Shadow {
         ranking: Ranking<'_>,
         record: impl Fn(usize) -> Record,
     ) -> Option<u32> {
-        let worth = |index: usize| ranking.worth(record(self.main[index] as usize));
-        let Some((victim, worth)) = self.search.run(self.main.len(), worth) else {
+        let held = |index: usize| Some(record(self.main[index] as usize));
+        let Some((victim, worth)) = self.search.run(self.main.len(), ranking, held) else {
             return self.window.pop_front();
         };
         if self.window.len() < target {
@@ -70,7 +71,11 @@ impl Shadow {
             return Some(self.main.swap_remove(victim));
         }
         let candidate = self.window.pop_front()?;
-        if ranking.admits(record(candidate as usize), worth) {
+        if ranking.admits(
+            record(candidate as usize),
+            record(self.main[victim] as usize),
+            worth,
+        ) {
             self.search.pass_over();
             Some(std::mem::replace(&mut self.main[victim], candidate))
         } else {

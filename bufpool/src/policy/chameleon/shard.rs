@@ -11,12 +11,17 @@ use super::victim::VictimSearch;
 use crate::ids::{FrameId, PageKey};
 use crate::policy::{Claim, Victim};
 
-/// Frames drawn for each victim. Sixteen gain under a tenth of a point.
-const POOL_SAMPLES: usize = 12;
+/// Frames drawn for each victim. Half as many again save one miss in a thousand.
+const POOL_SAMPLES: usize = 16;
+/// Runners-up that are kept for later searches.
+const POOL_SHORTLIST: usize = 4;
 /// A duel's draws on average, since most only try to improve on the last victim.
 const USUAL_DRAWS: usize = 3;
 /// Pinned victims to pass over before settling for any frame.
 const VICTIM_ATTEMPTS: usize = 4;
+/// Refused candidates to pass over before main's victim goes whatever its worth. A whole window of
+/// dirty pages may be refused while write-back is behind.
+const CANDIDATE_ATTEMPTS: usize = 8;
 /// The reserve gives back half of what it did not need in this many turnovers.
 const RESERVE_TURNOVERS: usize = 4;
 
@@ -44,7 +49,9 @@ pub(super) struct Shard {
     slack: usize,
     misses_since_review: usize,
     untimed_steps: usize,
-    search: VictimSearch,
+    search: VictimSearch<POOL_SHORTLIST>,
+    /// The page of main that stood in the last duel, and its worth then.
+    pub last_victim: (Record, f32),
     sweep_slot: usize,
     pub line: Line,
     pub scan_pages_turned_away: u64,
@@ -64,6 +71,7 @@ impl Shard {
             misses_since_review: 0,
             untimed_steps: 0,
             search: VictimSearch::new(POOL_SAMPLES, seed.wrapping_add(share.index as u64)),
+            last_victim: Default::default(),
             sweep_slot: 0,
             line: Line::new(share),
             scan_pages_turned_away: 0,
@@ -208,10 +216,14 @@ impl Shard {
         claim: Claim<'_>,
     ) -> Option<(FrameId, PageKey)> {
         let main_is_over = self.main_len + self.window_target(ranking.tuning) > self.frames;
-        for _ in 0..self.window.len() {
+        for refused in 0..self.window.len() {
             let candidate = oldest(&mut self.window, records)?;
-            let loses = |worth| main_is_over || ranking.admits(records.get(candidate), worth);
-            if let Some(victim) = self.claim_victim(records, ranking, claim, loses) {
+            let must_go = main_is_over || refused == CANDIDATE_ATTEMPTS;
+            let loses =
+                |victim, worth| must_go || ranking.admits(records.get(candidate), victim, worth);
+            if refused <= CANDIDATE_ATTEMPTS
+                && let Some(victim) = self.claim_victim(records, ranking, claim, loses)
+            {
                 if !main_is_over {
                     self.promote(records, candidate);
                 }
@@ -233,19 +245,18 @@ impl Shard {
         records: &Records,
         ranking: Ranking<'_>,
         claim: Claim<'_>,
-        loses: impl Fn(f32) -> bool,
+        loses: impl Fn(Record, f32) -> bool,
     ) -> Option<(FrameId, PageKey)> {
         let share = self.share;
         let frame_at = |slot| share.frame_at(slot);
-        let worth = |slot| match records.get(frame_at(slot)) {
-            record if record.place() == Place::Main => ranking.worth(record),
-            _ => f32::INFINITY,
-        };
+        let in_main =
+            |slot| Some(records.get(frame_at(slot))).filter(|record| record.place() == Place::Main);
         for _ in 0..VICTIM_ATTEMPTS {
-            let (slot, _) = self
-                .search
-                .run(self.frames, worth)
-                .filter(|&(_, worth)| loses(worth))?;
+            let (slot, worth) = self.search.run(self.frames, ranking, in_main)?;
+            self.last_victim = (records.get(frame_at(slot)), worth);
+            if !loses(self.last_victim.0, worth) {
+                return None;
+            }
             self.search.pass_over();
             if let Some(key) = claim(frame_at(slot)) {
                 return Some((frame_at(slot), key));
@@ -266,7 +277,7 @@ impl Shard {
             return None;
         }
         let victim = self
-            .claim_victim(records, ranking, claim, |_| true)
+            .claim_victim(records, ranking, claim, |_, _| true)
             .or_else(|| {
                 (0..self.frames).find_map(|_| {
                     self.sweep_slot = (self.sweep_slot + 1) % self.frames;

@@ -1,23 +1,17 @@
 //! What a shrinking pool needs, to keep its hottest pages in the frames that stay.
 
 use super::Chameleon;
-use super::record::Place;
-use super::tuning::Ranking;
 use crate::ids::FrameId;
 
 impl Chameleon {
     /// Ranks every page, because sampling finds the cold ones badly once most have gone.
     pub(super) fn rank_frames(&self) -> Vec<FrameId> {
-        let ranking = Ranking {
-            tuning: self.tuning(),
-            forecast: &self.forecast,
-            now: self.clock.now(),
-        };
+        let ranking = self.ranking();
         let records =
             FrameId::each(0..self.records.len()).map(|frame| (self.records.get(frame), frame));
         // Floats that are not negative sort as their bits do.
         let mut ranked: Vec<(u32, FrameId)> = records
-            .filter(|(record, _)| matches!(record.place(), Place::Window | Place::Main))
+            .filter(|(record, _)| record.is_tracked())
             .map(|(record, frame)| (ranking.worth(record).to_bits(), frame))
             .collect();
         // Of equals the highest frames go, which leaves the fewest pages to move.

@@ -1,13 +1,16 @@
 //! The parameters that a switch changes, and how they rank pages.
 
 use super::clock::{HalfLife, TICKS_PER_TURNOVER, Tick};
-use super::forecast::Forecast;
+use super::forecast::{COUNT_HALF_LIFE, Forecast};
 use super::record::{ONE_USE, Record};
 
 /// Half of the clock's range. A page unused for this long goes first, before its stamp can wrap.
 const EXPIRED_TICKS: u32 = 128 * TICKS_PER_TURNOVER;
-/// Above any count or forecast, and with room below for ranking kept pages by age.
+/// Above any count or forecast, dirty or not, and with room below for ranking kept pages by age.
 const KEPT_WORTH: f32 = 1e6;
+/// A forecast is no surer than this. Swapping pages of about equal worth gains no hit, costs a new
+/// search, and scatters the frames that runs get.
+const FORECAST_MARGIN: f32 = 1.25;
 const WINDOW_UNITS: f32 = 65536.0;
 
 /// What the window's oldest page, the candidate, needs to take the place of main's victim.
@@ -22,6 +25,9 @@ pub(super) enum Rule {
     Recency,
     /// A better [`Forecast`], which also picks the victim.
     Forecast,
+    /// A better geometric mean of forecast and count. The count tells apart the pages of one
+    /// class, and steadies a forecast that has little to go on.
+    Blend,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -52,6 +58,16 @@ impl Tuning {
         }
     }
 
+    /// How counts decay from one use to the next. A forecast holds only for the counts that it was
+    /// learned on.
+    #[inline]
+    pub fn count_half_life(self) -> HalfLife {
+        match self.rule {
+            Rule::Forecast | Rule::Blend => COUNT_HALF_LIFE,
+            _ => self.half_life,
+        }
+    }
+
     pub fn window_share(self) -> f32 {
         f32::from(self.window) / WINDOW_UNITS
     }
@@ -75,8 +91,13 @@ impl Tuning {
     #[inline]
     pub fn from_bits(bits: u32) -> Self {
         let [_, _, half_life, flags] = bits.to_le_bytes();
-        let rule = [Rule::Strict, Rule::Lenient, Rule::Recency, Rule::Forecast]
-            [usize::from(flags >> 1 & 3)];
+        let rule = [
+            Rule::Strict,
+            Rule::Lenient,
+            Rule::Recency,
+            Rule::Forecast,
+            Rule::Blend,
+        ][usize::from(flags >> 1)];
         Self {
             window: bits as u16,
             half_life: HalfLife(half_life),
@@ -92,6 +113,8 @@ pub(super) struct Ranking<'a> {
     pub tuning: Tuning,
     pub forecast: &'a Forecast,
     pub now: Tick,
+    /// What writing a page costs, in reads.
+    pub write_weight: f32,
 }
 
 impl Ranking<'_> {
@@ -105,24 +128,40 @@ impl Ranking<'_> {
         if record.is_kept() {
             return KEPT_WORTH - age as f32;
         }
-        match self.tuning.rule {
-            Rule::Forecast => self.forecast.hits_per_tick(record.class(), age),
-            Rule::Recency => (EXPIRED_TICKS - age) as f32,
+        let half_life = self.tuning.half_life;
+        let as_if_clean = match self.tuning.rule {
+            Rule::Forecast => self.forecast.hits_per_tick(record, age),
+            Rule::Blend => (self.forecast.hits_per_tick(record, age)
+                * record.count() as f32
+                * half_life.left_after(age))
+            .sqrt(),
+            Rule::Recency => 1.0 / (age + 1) as f32,
             Rule::Strict | Rule::Lenient => {
                 let discount =
                     u32::from(self.tuning.discounts_scans & record.is_in_run()) * ONE_USE;
-                let count = record.count().saturating_sub(discount);
-                count as f32 * self.tuning.half_life.left_after(age)
+                record.count().saturating_sub(discount) as f32 * half_life.left_after(age)
             }
-        }
+        };
+        as_if_clean * self.cost(record)
     }
 
-    #[inline]
-    pub fn admits(&self, candidate: Record, victim_worth: f32) -> bool {
+    /// What evicting a page costs if it comes back: a read, and for a dirty one a write.
+    #[inline(always)]
+    fn cost(&self, record: Record) -> f32 {
+        1.0 + f32::from(record.is_dirty()) * self.write_weight
+    }
+
+    #[inline(always)]
+    pub fn admits(&self, candidate: Record, victim: Record, victim_worth: f32) -> bool {
+        let cost = self.cost(candidate);
         let bar = match self.tuning.rule {
+            // A dirty page need not be a use ahead of a clean one: it is no part of the same loop,
+            // and if it stays a flush may write it with its neighbours.
+            Rule::Strict if cost > self.cost(victim) => victim_worth,
             // The half covers the rounding of the candidate's count.
-            Rule::Strict => victim_worth + ONE_USE as f32 + 0.5,
-            Rule::Lenient | Rule::Recency | Rule::Forecast => victim_worth,
+            Rule::Strict => victim_worth + (ONE_USE as f32 + 0.5) * cost,
+            Rule::Forecast | Rule::Blend => victim_worth * FORECAST_MARGIN,
+            Rule::Lenient | Rule::Recency => victim_worth,
         };
         self.worth(candidate) > if victim_worth == 0.0 { 0.0 } else { bar }
     }

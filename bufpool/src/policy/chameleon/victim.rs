@@ -1,84 +1,109 @@
 //! Finds a page of low worth without keeping pages in order.
 
-const NO_SLOT: u32 = u32::MAX;
-/// Draws that are enough while the last victim is still there to be beaten.
-const SAMPLES_WHILE_STANDING: usize = 2;
+use super::record::Record;
+use super::tuning::Ranking;
+use crate::policy::hash::{GOLDEN_STEP, mix, scale};
 
-/// Looks at a few slots picked at random, and again at the two worst of the last search. Most
-/// candidates lose their duel, so most searches only try to improve on a victim already found.
-pub(super) struct VictimSearch {
-    worst: [u32; 2],
+/// Draws that are enough while the last victim is still there to be beaten.
+const DRAWS_WHILE_STANDING: usize = 2;
+const EMPTY: u64 = u64::MAX;
+
+/// Looks at a few slots, and keeps a shortlist of the worst `N` that it has seen. Most candidates
+/// lose their duel, so most searches only try to improve on a victim already found.
+pub(super) struct VictimSearch<const N: usize> {
+    /// Worst first, each as its worth when last seen above its slot. Floats that are not negative
+    /// sort as their bits do.
+    shortlist: [u64; N],
     /// Draws for a new victim.
-    samples: usize,
-    random: u64,
+    draws: usize,
+    is_standing: bool,
+    /// Moves by golden steps, which visit all slots about equally often. So a dead page is found
+    /// sooner than by independent draws.
+    position: u64,
 }
 
-impl VictimSearch {
-    pub fn new(samples: usize, seed: u64) -> Self {
+impl<const N: usize> VictimSearch<N> {
+    pub fn new(draws: usize, seed: u64) -> Self {
         Self {
-            worst: [NO_SLOT; 2],
-            samples,
-            random: seed,
+            shortlist: [EMPTY; N],
+            draws,
+            is_standing: false,
+            position: mix(seed),
         }
     }
 
-    /// Gives the worst slot seen below `slots`, and its worth. A slot of infinite worth is never
-    /// given.
+    /// Gives the worst slot seen below `slots` that has a record, and its worth.
     #[inline(always)]
-    pub fn run(&mut self, slots: usize, worth: impl Fn(usize) -> f32) -> Option<(usize, f32)> {
+    pub fn run(
+        &mut self,
+        slots: usize,
+        ranking: Ranking<'_>,
+        record: impl Fn(usize) -> Option<Record>,
+    ) -> Option<(usize, f32)> {
         if slots == 0 {
             return None;
         }
-        let standing = self.worst[0] != NO_SLOT;
-        let draws = if standing {
-            SAMPLES_WHILE_STANDING
+        let draws = if self.is_standing {
+            DRAWS_WHILE_STANDING
         } else {
-            self.samples
+            self.draws
         };
-        // Floats that are not negative sort as their bits do, so this takes no branch on worth.
-        let (mut first, mut second) = (u64::MAX, u64::MAX);
-        for turn in usize::from(!standing)..self.worst.len() + draws {
-            let slot = match self.worst.get(turn) {
-                Some(&slot) if (slot as usize) < slots => slot,
-                _ => self.draw(slots),
-            };
-            let seen = u64::from(worth(slot as usize).to_bits()) << 32 | u64::from(slot);
-            second = second.min(if seen == first {
-                u64::MAX
-            } else {
-                seen.max(first)
-            });
-            first = first.min(seen);
+        let mut list = self.shortlist;
+        for _ in 0..draws {
+            self.position = self.position.wrapping_add(GOLDEN_STEP);
+            let slot = scale(self.position, slots);
+            insert(&mut list, entry(slot, record(slot), ranking));
         }
-        let least = f32::from_bits((first >> 32) as u32);
-        self.worst = [
-            if least.is_finite() {
-                first as u32
-            } else {
-                NO_SLOT
-            },
-            second as u32,
-        ];
-        least.is_finite().then_some((first as u32 as usize, least))
+        // A page may have been used since it was listed, so the head is looked at again.
+        let mut found = None;
+        for _ in 0..2 * N {
+            let slot = list[0] as u32 as usize;
+            list = without_head(list);
+            if slot < slots {
+                let seen = entry(slot, record(slot), ranking);
+                insert(&mut list, seen);
+                if list[0] == seen {
+                    found = Some((slot, f32::from_bits((seen >> 32) as u32)));
+                    break;
+                }
+            }
+        }
+        let found = found.filter(|(_, worth)| worth.is_finite());
+        (self.shortlist, self.is_standing) = (list, found.is_some());
+        found
     }
 
     /// Says that the last search's result was evicted, or cannot be.
     #[inline]
     pub fn pass_over(&mut self) {
-        self.worst[0] = NO_SLOT;
+        (self.shortlist, self.is_standing) = (without_head(self.shortlist), false);
     }
 
     /// The slots that the next searches will draw.
     pub fn next_draws(&self, slots: usize) -> impl Iterator<Item = usize> {
-        let mut twin = Self::new(self.samples, self.random);
-        std::iter::repeat_with(move || twin.draw(slots) as usize)
+        let position = self.position;
+        (1..).map(move |draw| scale(position.wrapping_add(GOLDEN_STEP.wrapping_mul(draw)), slots))
     }
+}
 
-    /// Knuth's 64-bit linear congruential generator. Its high bits are the good ones.
-    #[inline]
-    fn draw(&mut self, slots: usize) -> u32 {
-        self.random = (self.random.wrapping_mul(6_364_136_223_846_793_005))
-            .wrapping_add(1_442_695_040_888_963_407);
-        (((self.random >> 32) * slots as u64) >> 32) as u32
+#[inline(always)]
+fn entry(slot: usize, record: Option<Record>, ranking: Ranking<'_>) -> u64 {
+    let worth = match record {
+        Some(record) => ranking.worth(record),
+        None => f32::INFINITY,
+    };
+    u64::from(worth.to_bits()) << 32 | slot as u64
+}
+
+/// Keeps the list sorted, with no branch on worth.
+#[inline(always)]
+fn insert<const N: usize>(list: &mut [u64; N], mut entry: u64) {
+    for listed in list {
+        (*listed, entry) = (entry.min(*listed), entry.max(*listed));
     }
+}
+
+#[inline(always)]
+fn without_head<const N: usize>(list: [u64; N]) -> [u64; N] {
+    std::array::from_fn(|index| list.get(index + 1).copied().unwrap_or(EMPTY))
 }

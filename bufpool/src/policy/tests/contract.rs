@@ -17,6 +17,8 @@ const MAX_FRAMES: usize = 40;
 enum Step {
     Request(Vec<u64>, Hint),
     StaleHit(u32, u64),
+    /// Stale too, unless the frame happens to hold the page.
+    SetDirty(u32, u64, bool),
     TogglePin(u64),
     Remove(u64),
     Resize(usize),
@@ -28,6 +30,7 @@ fn step() -> impl Strategy<Value = Step> {
     prop_oneof![
         20 => (prop::collection::vec(page(), 1..6), hint).prop_map(|(pages, hint)| Step::Request(pages, hint)),
         2 => (0..MAX_FRAMES as u32, page()).prop_map(|(frame, page)| Step::StaleHit(frame, page)),
+        6 => (0..MAX_FRAMES as u32, page(), any::<bool>()).prop_map(|(frame, page, dirty)| Step::SetDirty(frame, page, dirty)),
         4 => page().prop_map(Step::TogglePin),
         4 => page().prop_map(Step::Remove),
         1 => frames().prop_map(Step::Resize),
@@ -50,6 +53,8 @@ proptest! {
                 match *step {
                     Step::Request(ref pages, hint) => drop(driver.request(pages, hint)),
                     Step::StaleHit(frame, page) => driver.replacer.hit(FrameId(frame), Access::plain(PageKey(page))),
+                    Step::SetDirty(frame, page, true) => driver.replacer.written(FrameId(frame), Access::plain(PageKey(page))),
+                    Step::SetDirty(frame, page, false) => driver.replacer.cleaned(FrameId(frame), Access::plain(PageKey(page))),
                     Step::TogglePin(page) => drop(driver.pinned.remove(&page) || driver.pinned.insert(page)),
                     Step::Remove(page) => driver.remove(page),
                     Step::Resize(frames) => driver.resize(frames),
@@ -107,6 +112,22 @@ fn shards_survive_pins_and_resizing() {
             .for_each(|page| _ = driver.access(page));
     }
     driver.drain();
+}
+
+#[test]
+fn a_window_of_refused_pages_is_not_searched_through() {
+    const FRAMES: u32 = 10_000;
+    // The detector starts with a window of a tenth of the frames, which holds the newest pages.
+    let replacer = AnyReplacer::new(&policy("chameleon:no-shadows"), FRAMES as usize, 0).unwrap();
+    for frame in 0..FRAMES {
+        replacer.insert(FrameId(frame), Access::plain(PageKey(frame.into())), 1);
+    }
+    let mut offers = 0;
+    let victim = replacer.evict(Access::plain(PageKey(u64::MAX)), &mut |frame| {
+        offers += 1;
+        (frame.0 < FRAMES / 10 * 9).then_some(PageKey(frame.0.into()))
+    });
+    assert!(victim.is_some() && offers < 20, "{offers} offers");
 }
 
 #[test]

@@ -95,6 +95,19 @@ fn scans_cost_a_working_set_under_a_point() {
 }
 
 #[test]
+fn a_page_is_judged_by_its_surroundings() {
+    // Half of the uses go to a pool's worth of adjacent pages, most of which have yet to show it.
+    let percent = |name| {
+        let mut rng = fastrand::Rng::with_seed(1);
+        let pages =
+            (0..8 * FRAMES).map(|step| rng.u64(..FRAMES * if step % 2 == 0 { 1 } else { 30 }));
+        percent_hit(&mut cache(&policy(name)), pages)
+    };
+    let (with, without) = (percent("chameleon"), percent("chameleon:no-warmth"));
+    assert!(with > without + 0.3, "{with} against {without}");
+}
+
+#[test]
 fn evictions_ahead_of_insertions_do_not_erode_a_loop() {
     let mut driver = Driver::new(&Policy::default(), 4000, 4000);
     let pages: Vec<_> = (0..8000).collect();
@@ -157,6 +170,8 @@ fn baselines_show_their_known_strengths() {
     let lru = on("lru", &mut zipf(20_000, 5).take(60_000));
     for name in [
         "clock",
+        "clock-sweep",
+        "watt",
         "lfu",
         "2q",
         "arc",

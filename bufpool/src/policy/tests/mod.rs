@@ -1,5 +1,7 @@
 //! Tests that drive the policies through the pool's own interface.
 
+mod advice;
+mod collapses;
 mod contract;
 mod driver;
 mod hit_ratios;
@@ -7,6 +9,7 @@ mod names;
 #[cfg(feature = "baselines")]
 mod selector;
 mod stride;
+mod writes;
 
 use super::Policy;
 
@@ -20,6 +23,7 @@ fn every_policy() -> Vec<Policy> {
     names.extend([
         "chameleon:climb:sketch:no-forecast:seed=9",
         "chameleon:no-shadows:no-doorkeeper:no-basin:no-skip-decay",
+        "chameleon:no-blend:no-groups:no-warmth:no-watchdog:write-weight=2.5:size-advice",
     ]);
     if cfg!(feature = "baselines") {
         names.extend([

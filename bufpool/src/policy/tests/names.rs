@@ -24,6 +24,9 @@ fn errors_name_the_cause_and_the_choices() {
             "no option `fast`; it takes: no-doorkeeper",
         ),
         ("lru:climb", "policy `lru` has no option `climb`"),
+        ("chameleon:write-weight=-1", "from 0 to 100, not `-1`"),
+        ("chameleon:write-weight=NaN", "from 0 to 100, not `NaN`"),
+        ("chameleon:write-weight=heavy", "from 0 to 100, not `heavy`"),
         ("lru:seed=x", "`seed` takes a whole number, not `x`"),
     ];
     if cfg!(feature = "baselines") {

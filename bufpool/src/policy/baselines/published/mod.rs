@@ -3,18 +3,20 @@
 mod arc;
 mod classic;
 mod clock;
+mod clock_sweep;
 mod lfu;
 mod lirs;
 mod random;
 mod s3fifo;
 mod sieve;
 mod two_q;
+mod watt;
 mod wtinylfu;
 
 use super::Baseline;
 use wtinylfu::WTinyLfu;
 
-pub(super) const ALL: [Baseline; 11] = [
+pub(super) const ALL: [Baseline; 13] = [
     Baseline {
         name: "clock",
         build: |_, _| Box::<clock::Clock>::default(),
@@ -25,7 +27,7 @@ pub(super) const ALL: [Baseline; 11] = [
     },
     Baseline {
         name: "random",
-        build: |_, seed| Box::new(random::Random::new(seed)),
+        build: |_, policy| Box::new(random::Random::new(policy.seed)),
     },
     Baseline {
         name: "2q",
@@ -54,6 +56,14 @@ pub(super) const ALL: [Baseline; 11] = [
     Baseline {
         name: "wtinylfu-adaptive",
         build: |frames, _| Box::new(WTinyLfu::new(frames, true)),
+    },
+    Baseline {
+        name: "clock-sweep",
+        build: |_, _| Box::<clock_sweep::ClockSweep>::default(),
+    },
+    Baseline {
+        name: "watt",
+        build: |frames, policy| Box::new(watt::Watt::new(frames, policy)),
     },
     Baseline {
         name: "chameleon-classic",

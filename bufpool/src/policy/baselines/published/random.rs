@@ -3,22 +3,13 @@
 use crate::ids::{FrameId, PageKey};
 use crate::policy::Claim;
 use crate::policy::baselines::Serial;
-use crate::policy::baselines::structures::PerFrame;
+use crate::policy::baselines::structures::Bag;
 
-pub(super) struct Random {
-    tracked: Vec<FrameId>,
-    positions: PerFrame<usize>,
-    rng: fastrand::Rng,
-}
+pub(super) struct Random(Bag);
 
 impl Random {
     pub fn new(seed: u64) -> Self {
-        let rng = fastrand::Rng::with_seed(seed);
-        Self {
-            tracked: Vec::new(),
-            positions: PerFrame::default(),
-            rng,
-        }
+        Self(Bag::new(seed))
     }
 }
 
@@ -26,28 +17,15 @@ impl Serial for Random {
     fn hit(&mut self, _: FrameId, _: PageKey) {}
 
     fn insert(&mut self, frame: FrameId, _: PageKey) {
-        self.positions.set(frame, self.tracked.len());
-        self.tracked.push(frame);
+        self.0.insert(frame);
     }
 
     fn evict(&mut self, _: PageKey, claim: Claim<'_>) -> Option<FrameId> {
-        let (before, after) = self
-            .tracked
-            .split_at(self.rng.usize(..self.tracked.len().max(1)));
-        let victim = after
-            .iter()
-            .chain(before)
-            .copied()
-            .find(|&frame| claim(frame).is_some())?;
-        self.remove(victim);
-        Some(victim)
+        let first = self.0.draw()?;
+        self.0.claim_from(first, claim)
     }
 
     fn remove(&mut self, frame: FrameId) {
-        let position = self.positions.get(frame);
-        self.tracked.swap_remove(position);
-        if let Some(&moved) = self.tracked.get(position) {
-            self.positions.set(moved, position);
-        }
+        self.0.remove(frame);
     }
 }

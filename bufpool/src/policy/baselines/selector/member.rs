@@ -29,6 +29,14 @@ impl Serial for Member {
             .insert(frame, Access::plain(key), self.strides.observe(key).length);
     }
 
+    fn written(&mut self, frame: FrameId, key: PageKey) {
+        self.replacer.written(frame, Access::plain(key));
+    }
+
+    fn cleaned(&mut self, frame: FrameId, key: PageKey) {
+        self.replacer.cleaned(frame, Access::plain(key));
+    }
+
     fn evict(&mut self, incoming: PageKey, claim: Claim<'_>) -> Option<FrameId> {
         Some(self.replacer.evict(Access::plain(incoming), claim)?.frame)
     }

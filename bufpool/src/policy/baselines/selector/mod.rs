@@ -11,13 +11,15 @@ use crate::ids::{FrameId, PageKey};
 use crate::policy::bandit::{Bandit, Scoreboard};
 use crate::policy::hash::mix;
 use crate::policy::sampling::{Sampling, ticket};
-use crate::policy::{Claim, Policy, PolicyStats, Simulator};
+use crate::policy::{Access, Claim, Policy, PolicyStats, Simulator};
 use member::Member;
 use residents::Residents;
 
 struct Auto {
     options: Selector,
-    seed: u64,
+    /// The policies to choose among, with the seed and the write weight of `auto` itself.
+    members: Vec<Policy>,
+    write_weight: f64,
     frames: usize,
     max_frames: usize,
     sampling: Sampling,
@@ -35,22 +37,30 @@ struct Auto {
 impl Selector {
     pub(in crate::policy) fn build(
         &self,
-        seed: u64,
+        policy: &Policy,
         frames: usize,
         max_frames: usize,
     ) -> Box<dyn Serial> {
+        let like_auto = |member: &Policy| {
+            member
+                .clone()
+                .seed(policy.seed)
+                .write_weight(policy.write_weight)
+        };
+        let members: Vec<_> = self.policies.iter().map(like_auto).collect();
         let mut auto = Auto {
             options: self.clone(),
-            seed,
+            write_weight: policy.write_weight.into(),
             frames,
             max_frames,
             sampling: Sampling::new(frames),
             shadows: Vec::new(),
             board: Scoreboard::new(self.policies.len()),
-            bandit: self.make_bandit(seed),
+            bandit: self.make_bandit(policy.seed),
             epoch_accesses: 0,
             current: 0,
-            member: Member::new(&self.member(0, seed), frames, max_frames),
+            member: Member::new(&members[0], frames, max_frames),
+            members,
             residents: Residents::default(),
             has_filled: false,
             switches: 0,
@@ -58,33 +68,28 @@ impl Selector {
         auto.restart_shadows();
         Box::new(auto)
     }
-
-    fn member(&self, index: usize, seed: u64) -> Policy {
-        self.policies[index].clone().seed(seed)
-    }
 }
 
 impl Auto {
     fn restart_shadows(&mut self) {
         self.sampling = Sampling::new(self.frames);
-        let shadow = |index| {
-            Simulator::new(
-                &self.options.member(index, self.seed),
-                self.sampling.shadow_frames,
-            )
-            .expect("a shadow is no larger than its pool")
+        let shadow = |member| {
+            Simulator::new(member, self.sampling.shadow_frames)
+                .expect("a shadow is no larger than its pool")
         };
-        self.shadows = (0..self.options.policies.len()).map(shadow).collect();
+        self.shadows = self.members.iter().map(shadow).collect();
+    }
+
+    /// If the page is sampled, gives the answer of shadow n in bit n.
+    fn ask_shadows(&mut self, key: PageKey, ask: impl Fn(&mut Simulator) -> bool) -> Option<u32> {
+        let answers = self.shadows.iter_mut().rev().map(ask);
+        (ticket(mix(key.0)) < self.sampling.threshold)
+            .then(|| answers.fold(0, |mask, answer| mask << 1 | u32::from(answer)))
     }
 
     fn observe(&mut self, key: PageKey) {
-        if ticket(mix(key.0)) < self.sampling.threshold {
-            let hits = self
-                .shadows
-                .iter_mut()
-                .rev()
-                .map(|shadow| u32::from(shadow.access(key.0)));
-            self.board.record(hits.fold(0, |mask, hit| mask << 1 | hit));
+        if let Some(hits) = self.ask_shadows(key, |shadow| shadow.access(key.0)) {
+            self.board.record(hits, 1.0);
         }
         self.epoch_accesses += 1;
         let epoch = self
@@ -111,11 +116,7 @@ impl Auto {
     fn switch_to(&mut self, chosen: usize) {
         self.current = chosen;
         self.switches += 1;
-        self.member = Member::new(
-            &self.options.member(chosen, self.seed),
-            self.frames,
-            self.max_frames,
-        );
+        self.member = Member::new(&self.members[chosen], self.frames, self.max_frames);
         self.residents.orphan_all();
         if self.options.handover == Handover::Warm {
             while let Some(frame) = self.residents.oldest_orphan() {
@@ -150,6 +151,23 @@ impl Serial for Auto {
         self.adopt(frame, key);
         self.has_filled |= self.residents.len() >= self.frames;
         self.observe(key);
+    }
+
+    fn written(&mut self, frame: FrameId, key: PageKey) {
+        if !self.residents.is_orphan(frame) {
+            self.member.written(frame, key);
+        }
+        let write = |shadow: &mut Simulator| shadow.set_dirty(Access::plain(key), true);
+        if let Some(dirty_already) = self.ask_shadows(key, write) {
+            self.board.record(dirty_already, self.write_weight);
+        }
+    }
+
+    fn cleaned(&mut self, frame: FrameId, key: PageKey) {
+        if !self.residents.is_orphan(frame) {
+            self.member.cleaned(frame, key);
+        }
+        self.ask_shadows(key, |shadow| shadow.set_dirty(Access::plain(key), false));
     }
 
     fn evict(&mut self, incoming: PageKey, claim: Claim<'_>) -> Option<FrameId> {

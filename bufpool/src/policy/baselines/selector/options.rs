@@ -153,10 +153,7 @@ impl Selector {
 
 impl From<Selector> for Policy {
     fn from(selector: Selector) -> Self {
-        Self {
-            kind: Kind::Auto(selector),
-            seed: 0,
-        }
+        Self::of(Kind::Auto(selector))
     }
 }
 

@@ -1,6 +1,8 @@
 //! What the baselines are built from.
 
 #[cfg(feature = "baselines")]
+mod bag;
+#[cfg(feature = "baselines")]
 mod history;
 #[cfg(feature = "baselines")]
 mod key_map;
@@ -10,5 +12,5 @@ mod per_frame;
 mod sketch;
 
 #[cfg(feature = "baselines")]
-pub(super) use {history::History, key_map::KeyMap, sketch::Sketch};
+pub(super) use {bag::Bag, history::History, key_map::KeyMap, sketch::Sketch};
 pub(super) use {lists::Lists, per_frame::PerFrame};
