@@ -3,7 +3,7 @@
 
 use std::sync::Arc;
 use std::task::{Poll, Wake, Waker};
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use crate::sync::{AtomicBool, Mutex, Ordering::SeqCst, thread};
 use crate::waking::{Waiter, WaiterId};
@@ -77,25 +77,6 @@ impl Event {
                 None => ticket = Some(self.listen()),
             }
         }
-    }
-
-    /// Like `wait`, but gives up after `limit`. Returns whether it was notified.
-    pub fn wait_at_most(&self, ticket: Ticket, limit: Duration) -> bool {
-        let (sleeper, waiter) = Sleeper::of_this_thread();
-        let (id, since) = (waiter.id, Instant::now());
-        if !self.register(ticket, waiter) {
-            return true;
-        }
-        let _registered = Registered(self, id);
-        // The model checker has no clock, so there it gives up at once.
-        while !sleeper.woken.load(SeqCst)
-            && let Some(left) = limit
-                .checked_sub(since.elapsed())
-                .filter(|_| !cfg!(shuttle))
-        {
-            thread::park_timeout(left);
-        }
-        sleeper.woken.load(SeqCst)
     }
 
     /// The async form of `wait_for`.

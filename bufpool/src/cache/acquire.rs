@@ -1,7 +1,7 @@
 //! One attempt to latch a page, as steps that never block. A thread or a future drives them.
 
 use std::sync::{Arc, OnceLock};
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use blockdev::Request;
 
@@ -11,15 +11,10 @@ use super::frame_line::Place;
 use super::load::ReadBatch;
 use super::wait::Obstacle;
 use crate::error::{Error, ErrorKind, Result};
-use crate::event::Ticket;
 use crate::ids::{FrameId, PageKey, Resident};
 use crate::memory::state::{CROWDED, LOADING};
 use crate::memory::{Claim, Contender, Found, ReadLatch, Standing, State, WriteLatch};
 use crate::recorder::Use;
-
-/// A thread that dirties pages faster than they can be written would push every clean page out of
-/// the pool. So it waits for its own file's batch, unless that takes longer than a healthy one can.
-const LONGEST_CATCH_UP: Duration = Duration::from_millis(20);
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Intent {
@@ -70,8 +65,6 @@ pub(super) enum Step<'a> {
     Read(Vec<Request>, FrameId, State),
     /// Dirty victims must be written before there is a frame.
     WriteVictims(Obstacle),
-    /// Wait a little for this file's own writes. Only for a paced acquisition.
-    CatchUp(Ticket),
     Wait(Obstacle),
     /// Step again at that time, if not before.
     WaitUntil(Obstacle, Option<Instant>),
@@ -106,7 +99,7 @@ impl<'a> Acquisition<'a> {
             intent,
             contender: Contender::new(&file.cache.memory, intent.is_exclusive()),
             own_read: None,
-            patience: Patience::default(),
+            patience: Patience::new(intent.is_exclusive()),
             place: Place::new(&file.cache),
         }
     }
@@ -114,8 +107,6 @@ impl<'a> Acquisition<'a> {
     /// Drives the steps on this thread.
     pub fn block(mut self) -> Result<Latch<'a>> {
         let (cache, writeback) = (&*self.file.cache, self.file.writeback());
-        let mut catching_up_since = None;
-        self.patience.is_paced = self.intent.is_exclusive();
         loop {
             match self.step(Standing::Awaited)? {
                 Step::Done(latch) => return Ok(latch),
@@ -128,16 +119,6 @@ impl<'a> Acquisition<'a> {
                 }
                 Step::WriteVictims(_) if writeback.write_victims() => {}
                 Step::WriteVictims(obstacle) | Step::Wait(obstacle) => cache.wait_out(obstacle),
-                Step::CatchUp(ticket) => {
-                    writeback.demand_writers()?;
-                    let since = *catching_up_since.get_or_insert_with(Instant::now);
-                    let left = LONGEST_CATCH_UP.saturating_sub(since.elapsed());
-                    if !cache.memory.room().wait_at_most(ticket, left)
-                        || (left.is_zero() && !cfg!(shuttle))
-                    {
-                        writeback.note_stalled(self.key.file());
-                    }
-                }
                 Step::WaitUntil(obstacle, deadline) => cache.sleep_on(obstacle, deadline),
                 Step::Yield => {}
             }
@@ -272,7 +253,6 @@ impl<'a> Acquisition<'a> {
                 return Ok(Ok(claim));
             }
             Err(Shortage::Dirty(ticket)) => Step::WriteVictims(Obstacle::Room(ticket)),
-            Err(Shortage::Outrun(ticket)) => Step::CatchUp(ticket),
             Err(Shortage::Yield) => Step::Yield,
             Err(Shortage::Busy(ticket)) => Step::Wait(Obstacle::Room(ticket)),
             // Another miss on this page may have taken the last frame.

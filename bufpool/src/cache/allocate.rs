@@ -1,5 +1,7 @@
 //! Finding a frame for a page that is not resident.
 
+use std::time::{Duration, Instant};
+
 use super::Cache;
 use crate::error::{Error, ErrorKind};
 use crate::event::Ticket;
@@ -22,14 +24,15 @@ const FRAMES_TO_CONFIRM_PINNED: usize = 256;
 const YIELDS_BEFORE_TAKING_A_REQUESTED_PAGE: u32 = 16;
 /// Looking for a clean page is given up when fewer than one in this many might be.
 const MOST_FRAMES_PER_CANDIDATE: usize = 1024;
+/// Work that dirties pages faster than they can be written would push every clean page out of the
+/// pool. So it waits for its own file's batch, unless that takes longer than a healthy one can.
+const LONGEST_CATCH_UP: Duration = Duration::from_millis(40);
 /// A larger page costs more to copy than a piece of a transfer does.
 const LARGEST_MOVED_PAGE_BYTES: usize = 8 << 10;
 
 pub(super) enum Shortage {
     /// Dirty victims must be written first.
     Dirty(Ticket),
-    /// The writer's own file is behind, and should catch up before clean pages make way for it.
-    Outrun(Ticket),
     /// Transfers in flight will leave a frame.
     Busy(Ticket),
     /// Other futures have pages that they have yet to come back for.
@@ -42,14 +45,34 @@ pub(super) enum Shortage {
 pub(super) struct Patience {
     /// Write-back's count of failed victims at first.
     failures: Option<u64>,
-    /// It is about to make its page dirty, and can wait for a limited time.
-    pub is_paced: bool,
+    need: Need,
+    outrun_since: Option<Instant>,
     yields: u32,
+}
+
+impl Patience {
+    pub fn new(is_write: bool) -> Self {
+        let need = if is_write { Need::Write } else { Need::Read };
+        Self {
+            need,
+            ..Self::default()
+        }
+    }
+}
+
+/// What a frame is wanted for.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub(super) enum Need {
+    #[default]
+    Read,
+    Write,
+    LookAhead,
 }
 
 /// Why no frame is at hand.
 #[derive(PartialEq, Eq)]
 pub(super) enum Lack {
+    /// The miss's own file is behind, and should catch up before clean pages make way for it.
     Outrun,
     BacklogIsFull,
     NoVictim,
@@ -77,15 +100,23 @@ impl Cache {
         standing: Standing,
         patience: &mut Patience,
     ) -> Result<Claim<'_>, Shortage> {
-        if let Ok(claim) = self.try_allocate(access, patience.is_paced) {
+        if let Ok(claim) = self.try_allocate(access, patience.need) {
             return Ok(claim);
         }
         let mut frames_seen_pinned = 0;
         loop {
             let ticket = self.memory.room().listen();
-            let lack = match self.try_allocate(access, patience.is_paced) {
+            let lack = match self.try_allocate(access, patience.need) {
                 Ok(claim) => return Ok(claim),
-                Err(Lack::Outrun) => return Err(Shortage::Outrun(ticket)),
+                Err(Lack::Outrun) => {
+                    let since = patience.outrun_since.get_or_insert_with(Instant::now);
+                    // The model checker has no clock, so there it gives up at once.
+                    if since.elapsed() < LONGEST_CATCH_UP && !cfg!(shuttle) {
+                        return Err(Shortage::Dirty(ticket));
+                    }
+                    self.writeback.note_stalled(access.key.file());
+                    continue;
+                }
                 Err(lack) => lack,
             };
             let (frames, failures) = (self.memory.frame_count(), self.writeback.failed_victims());
@@ -135,7 +166,7 @@ impl Cache {
     }
 
     /// An empty frame, if one is at hand.
-    pub(super) fn try_allocate(&self, access: Access, is_paced: bool) -> Result<Claim<'_>, Lack> {
+    pub(super) fn try_allocate(&self, access: Access, need: Need) -> Result<Claim<'_>, Lack> {
         loop {
             let reused = self.take_reusable(access);
             let spare = self.memory.claim_home_of(access.key).or(reused);
@@ -150,7 +181,12 @@ impl Cache {
                     || candidates * MOST_FRAMES_PER_CANDIDATE < frames
                 {
                     return Err(Lack::BacklogIsFull);
-                } else if is_paced && behind.is_catching_up(access.key.file()) {
+                }
+                // An engine reads a page before it changes it. Where most are dirty, the few clean
+                // ones are those in constant use, such as a tree's inner nodes.
+                let adds_to_the_lag =
+                    need == Need::Write || (need == Need::Read && 2 * candidates < frames);
+                if adds_to_the_lag && behind.is_catching_up(access.key.file()) {
                     return Err(Lack::Outrun);
                 }
             }

@@ -80,7 +80,7 @@ impl<'a> Future for Acquiring<'a> {
                         deadline = until;
                         obstacle
                     }
-                    Step::Yield | Step::CatchUp(_) => break,
+                    Step::Yield => break,
                 },
             };
             if let Obstacle::Frame(frame, seen) = obstacle

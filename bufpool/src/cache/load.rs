@@ -5,6 +5,7 @@ use std::sync::{Arc, OnceLock};
 use blockdev::{Queue, Request};
 
 use super::CachedFile;
+use super::allocate::Need;
 use crate::error::Error;
 use crate::ids::{FrameId, Resident};
 use crate::memory::{Claim, Standing, State};
@@ -78,7 +79,10 @@ impl<'a> ReadBatch<'a> {
             return Some(Ahead::Unknown);
         }
         let key = file.file.key(page);
-        let claim = file.cache.try_allocate(file.access(key), false).ok()?;
+        let claim = file
+            .cache
+            .try_allocate(file.access(key), Need::LookAhead)
+            .ok()?;
         let added = self.add(page, claim, standing);
         Some(added.map_or(Ahead::Unknown, |(frame, _)| {
             Ahead::Started(Resident { key, frame })

@@ -17,6 +17,9 @@ use crate::sync::{AtomicBool, AtomicU64, AtomicUsize, Mutex, Ordering::SeqCst, t
 
 /// The policy has given these frames up early, so they are kept to about 1% of the pool.
 const FRAMES_PER_DIRTY_VICTIM: usize = 128;
+/// With fewer, nearly every page pays for a sync of the log, so a small pool gives up to 3%.
+const SMALLEST_GOOD_BACKLOG: usize = 8;
+const FRAMES_PER_DIRTY_VICTIM_IF_SMALL: usize = 32;
 /// Dirty neighbours written along with a victim, on each side. They cost almost nothing now, and
 /// would each cost a write later. Only cold ones go, since others would be written twice.
 const MOST_NEIGHBOURS: u64 = 32;
@@ -79,7 +82,9 @@ impl WriteBack {
 
     /// Beyond this, a file's victims are taken only while it has less than an equal share.
     pub fn usual_backlog(&self) -> usize {
-        (self.memory.frame_count() / FRAMES_PER_DIRTY_VICTIM).clamp(1, MOST_PAGES_PER_BATCH)
+        let frames = self.memory.frame_count();
+        let fewest = (frames / FRAMES_PER_DIRTY_VICTIM_IF_SMALL).clamp(1, SMALLEST_GOOD_BACKLOG);
+        (frames / FRAMES_PER_DIRTY_VICTIM).clamp(fewest, MOST_PAGES_PER_BATCH)
     }
 
     pub fn files_behind(&self) -> Behind {
@@ -148,7 +153,8 @@ impl WriteBack {
             .try_for_each(|id| self.start_writer(&mut queues, id))
     }
 
-    /// Dropping a guard tells nobody, yet can leave a clean page for a miss that waits for a write.
+    /// A miss that waits for a write may run out of patience, or be left a clean page by a guard
+    /// whose drop tells nobody.
     fn wake_misses_later(self: &Arc<Self>) {
         // The model checker has no clock, and would do nothing else.
         if cfg!(shuttle) || self.victims.has_alarm.swap(true, SeqCst) {

@@ -256,3 +256,35 @@ fn a_miss_takes_a_clean_page_once_its_guard_is_dropped() {
             .unwrap();
     });
 }
+
+#[test]
+fn reading_to_change_pages_does_not_push_out_the_few_clean_ones_in_use() {
+    let pool = builder(&Disk::new(1), 128)
+        .read_ahead(false)
+        .build()
+        .unwrap();
+    let slow_log = FileOptions::new().write_ahead(|_| {
+        thread::sleep(Duration::from_micros(300));
+        Ok(())
+    });
+    let file = create(&pool, "tree", slow_log, 2000);
+    let mut random = fastrand::Rng::with_seed(1);
+    let mut misses_on_inner_pages = |is_async: bool| {
+        let mut misses = 0;
+        for _ in 0..400 {
+            let (inner, leaf) = (random.u64(..4), random.u64(4..2000));
+            misses += u32::from(!file.is_resident(inner));
+            assert_filled(&file, inner, 0);
+            let leaf = match is_async {
+                true => block_on(file.read_async(leaf)),
+                false => file.read(leaf),
+            };
+            leaf.unwrap().upgrade().unwrap().into_guard().set_lsn(1);
+        }
+        misses
+    };
+    for is_async in [false, true] {
+        // A machine that stalls the writer's thread can cost them too, so one good round is enough.
+        assert!((0..20).any(|_| misses_on_inner_pages(is_async) == 0));
+    }
+}
