@@ -119,6 +119,7 @@ fn a_file_one_step_from_a_format_is_told_which_step() {
         "1,web,0,Lesen,0,512,1\n",
         &["input:1", "(msr: type), found `Lesen`"],
     );
+    assert_refused("1,8\n9,8\n", &["in no known format: found 2 columns"]);
     assert_refused("1,8,0,\n9,8,0,\n", &["input:1", "--columns"]);
     assert_refused_with(
         "lbn,op\n1,28\n",

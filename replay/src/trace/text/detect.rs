@@ -231,7 +231,7 @@ impl Opening<'_> {
         let first = &self.records[0];
         let near = known::layouts()
             .iter()
-            .filter(|layout| layout.columns.len() > 1)
+            .filter(|layout| (2..=self.width() + 1).contains(&layout.columns.len()))
             .filter_map(|layout| {
                 let mut table = Table::in_order(layout, self.separator);
                 let distance = table.distance(&first.text);
