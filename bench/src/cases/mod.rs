@@ -6,6 +6,7 @@ mod hits;
 mod idle;
 mod random_reads;
 mod scale;
+mod sqlite;
 mod traces;
 
 use anyhow::{Result, bail};
@@ -52,6 +53,12 @@ const CASES: &[Case] = &[
     case("ahead-oltp", "The same for OLTP.lis.zst", |c| traces::read_ahead(c, "OLTP.lis.zst")),
     case("ahead-p3", "The same for P3.lis.zst", |c| traces::read_ahead(c, "P3.lis.zst")),
     case("ahead-w106", "The same for w106.u32le.xz", |c| traces::read_ahead(c, "w106.u32le.xz")),
+    case("sqlite-mix-1", "SQLite's transactions, beside its own cache over direct I/O", |c| sqlite::mix(c, 1)),
+    case("sqlite-mix-4", "The same, 4 connections", |c| sqlite::mix(c, 4)),
+    case("sqlite-scan-1", "SQLite's point reads beside a scan, likewise", |c| sqlite::reads_beside_scan(c, 1)),
+    case("sqlite-scan-4", "The same, 4 connections", |c| sqlite::reads_beside_scan(c, 4)),
+    case("sqlite-load-1", "A bulk load into SQLite, likewise", |c| sqlite::load(c, 1)),
+    case("sqlite-load-4", "The same, 4 connections", |c| sqlite::load(c, 4)),
     case("simulate", "Simulating hill.lis, beside libCacheSim's S3-FIFO", traces::simulate),
     case("memory-plain", "Resident bytes a frame beyond the pages", |c| scale::memory(c, false)),
     case("memory-lsn", "The same with set_lsn in use", |c| scale::memory(c, true)),
