@@ -1,5 +1,6 @@
 //! The list of cases.
 
+mod append;
 mod bulk;
 mod checkpoints;
 mod hits;
@@ -44,6 +45,7 @@ const CASES: &[Case] = &[
     case("flush", "A flush of random pages, beside fio", bulk::flush),
     case("checkpoint-files", "A checkpoint's processor time, with 1,999 clean files against none", checkpoints::many_files),
     case("checkpoint-paced", "Misses beside a paced checkpoint, against an idle pool", checkpoints::beside_misses),
+    case("append", "Appends from 4 threads and a flush, beside buffered pwrite and fdatasync", append::append),
     case("replay-1", "hill.lis at depth 1, beside fio with no cache", |c| traces::beside_fio(c, 1)),
     case("replay-32", "The same at depth 32", |c| traces::beside_fio(c, 32)),
     case("cache-hill", "hill.lis, beside quick_cache over direct I/O", |c| traces::beside_cache(c, "hill.lis")),
