@@ -92,7 +92,8 @@ fn a_module_imports_only_those_below_it() {
 fn a_types_methods_are_in_the_module_that_defines_it() {
     let mut defined: BTreeMap<String, Vec<String>> = BTreeMap::new();
     for Source { module, code, .. } in sources() {
-        for name in words_after(&code, "struct ").chain(words_after(&code, "enum ")) {
+        let keywords = ["struct ", "enum ", "type "].into_iter();
+        for name in keywords.flat_map(|keyword| words_after(&code, keyword)) {
             defined
                 .entry(name.to_owned())
                 .or_default()
