@@ -126,7 +126,7 @@ impl PoolBuilder {
     /// How long a thread or task may poll io_uring for its read before it sleeps; 250 µs by default.
     ///
     /// Polling spends processor time to shorten a miss. It stops by itself while reads take longer
-    /// than this, or more threads wait than there are cores. Zero turns it off.
+    /// than this, or another thread could use the core. Zero turns it off.
     pub fn poll_for(self, limit: Duration) -> Self {
         Self {
             poll_for: limit,

@@ -13,9 +13,6 @@ use crate::stats::Counter;
 use crate::sync::thread;
 use crate::writeback::Behind;
 
-/// Victims chosen during a wait: enough for a large request, and too few for the policy to miss them.
-const MOST_VICTIMS_AHEAD: usize = 64;
-const FRAMES_PER_VICTIM_AHEAD: usize = 512;
 /// A search is no snapshot: in a small pool it can meet one moving guard in several frames. So it
 /// is repeated until it has looked at about this many.
 const FRAMES_TO_CONFIRM_PINNED: usize = 256;
@@ -169,8 +166,7 @@ impl Cache {
     pub(super) fn try_allocate(&self, access: Access, need: Need) -> Result<Claim<'_>, Lack> {
         loop {
             let reused = self.take_reusable(access);
-            let spare = self.memory.claim_home_of(access.key).or(reused);
-            if let Some(claim) = spare.or_else(|| self.memory.claim_any_free()) {
+            if let Some(claim) = reused.or_else(|| self.memory.claim_any_free()) {
                 return Ok(claim);
             }
             let behind = self.writeback.files_behind();
@@ -226,24 +222,15 @@ impl Cache {
         None
     }
 
-    /// Chooses a later miss's victim, for a thread with nothing to do but wait for `awaited`.
-    /// Returns whether to call again.
-    pub(super) fn choose_victim_ahead(&self, awaited: FrameId) -> bool {
-        let access = Access::on_this_thread(self.memory[awaited].key());
-        let wanted = self.memory.frame_count() / FRAMES_PER_VICTIM_AHEAD;
-        self.evict_ahead(access, wanted.min(MOST_VICTIMS_AHEAD))
-    }
-
     /// Sets a victim aside, if there are fewer than `wanted` and no free frame.
-    fn evict_ahead(&self, access: Access, wanted: usize) -> bool {
+    fn evict_ahead(&self, access: Access, wanted: usize) {
         let ahead = self.memory.reusable().len() + self.writeback.backlog();
-        if ahead >= wanted || self.memory.free_count() > 0 {
-            return false;
+        if ahead < wanted
+            && self.memory.free_count() == 0
+            && let Some((claim, in_line)) = self.claim_victim(access, &Behind::default())
+        {
+            self.set_aside(claim, in_line);
         }
-        let victim = self.claim_victim(access, &Behind::default());
-        victim
-            .map(|(claim, in_line)| self.set_aside(claim, in_line))
-            .is_some()
     }
 
     /// Passes over the dirty pages of files that are `behind`.

@@ -97,7 +97,6 @@ impl<'a> Future for Acquiring<'a> {
                     .or_else(|| cache.begin_polling())
                     && cache.keep_polling(&mut timer)
                 {
-                    cache.choose_victim_ahead(frame);
                     self.polling_for = Some((obstacle, timer));
                     break;
                 }

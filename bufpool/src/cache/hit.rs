@@ -16,7 +16,7 @@ const NO_NEW_READERS: u64 = EXCLUSIVE | WRITER_WAITING | CROWDED;
 impl CachedFile {
     #[inline(always)]
     pub fn read(&self, page: u64, intent: Intent) -> Result<ReadLatch<'_>> {
-        if let Some(found) = self.pages.glance(page, true)
+        if let Some(found) = self.pages.glance(page)
             && let Some(latch) = self.read_hit(found)
         {
             return Ok(latch);
@@ -120,7 +120,7 @@ impl CachedFile {
         read: impl FnOnce(RacyBytes<'_>) -> T,
     ) -> Option<T> {
         let found = match at_a_glance {
-            true => self.pages.glance(page, false)?,
+            true => self.pages.glance(page)?,
             false => self.pages.look_up(page)?,
         };
         if found.state().has(EXCLUSIVE | UNTRACKED) {

@@ -60,7 +60,7 @@ impl<'a> ReadBatch<'a> {
         standing: Standing,
     ) -> Option<(FrameId, State)> {
         // Before the page can be found, so that whoever waits for it knows to reap.
-        let is_blocking = standing == Standing::Awaited && self.file.cache.polling.is_crowded();
+        let is_blocking = standing == Standing::Awaited && self.file.cache.should_read_blocking();
         let loading = claim.begin_load(standing, (!is_blocking).then_some(self.queue));
         let claim = self.file.enter_in_table(page, claim)?;
         let frame = claim.page().frame;

@@ -1,9 +1,10 @@
 //! How to wait for a read: by polling, asleep on a queue, or in a blocking call.
 //!
 //! Putting a core to sleep and waking it costs a third as much as a read from a fast disk, and
-//! leaves its caches cold. Polling is a waste on a slow disk, or when threads outnumber cores.
+//! leaves its caches cold. Polling is a waste on a slow disk, and whenever another thread could use
+//! the core.
 
-use std::sync::atomic::{AtomicU32, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use blockdev::{EngineKind, Request};
@@ -22,6 +23,14 @@ const WAITS_PER_RETRY: u32 = 64;
 /// Only a thread that sleeps is moved to the core that takes the disk's interrupts, and on a disk
 /// with one queue, reads from any other can take half as long again. This is too seldom for a p99.
 const WAITS_PER_NAP: u64 = 128;
+/// One wait in this many offers its core to other threads, to learn whether any wants it.
+const WAITS_PER_OFFER: u64 = 16;
+/// An offer that lasts longer than this was taken. Interrupts are shorter.
+const LONGEST_REFUSED_OFFER: Duration = Duration::from_micros(50);
+/// A taken offer can cost a whole time slice. Pausing this many times as long keeps that to 1%.
+const PAUSE_PER_TAKEN_OFFER: u32 = 100;
+/// The shortest outlasts the gaps in a crowd's reads. The longest is for a process that was stopped.
+const PAUSES: [Duration; 2] = [Duration::from_millis(5), Duration::from_millis(500)];
 
 pub(crate) struct Polling {
     limit: Duration,
@@ -30,6 +39,9 @@ pub(crate) struct Polling {
     waiting_threads: CachePadded<AtomicUsize>,
     /// Counts timeouts up to `MOST_STRIKES`, and from there the waits that did not poll.
     strikes: AtomicU32,
+    /// Until when other threads are taken to want the cores, in milliseconds from `start`.
+    paused_until_ms: AtomicU64,
+    start: Instant,
 }
 
 impl Polling {
@@ -42,24 +54,46 @@ impl Polling {
             cores: std::thread::available_parallelism().map_or(1, usize::from),
             waiting_threads: CachePadded::default(),
             strikes: AtomicU32::new(0),
+            paused_until_ms: AtomicU64::new(0),
+            start: Instant::now(),
         }
-    }
-
-    /// Whether a thread had better read with a blocking call. Of the threads that sleep on one ring,
-    /// all but one are woken twice: by the kernel, and then by the one that reaps.
-    pub(super) fn is_crowded(&self) -> bool {
-        self.has_rings && self.waiting_threads.load(Relaxed) >= self.cores
     }
 
     /// Whether a wait that starts now should poll. Racing updates may be lost.
     fn is_worthwhile(&self) -> bool {
+        if self.limit.is_zero()
+            || self.ms_after(Duration::ZERO) < self.paused_until_ms.load(Relaxed)
+        {
+            return false;
+        }
         let strikes = self.strikes.load(Relaxed);
         if strikes >= MOST_STRIKES {
             let retry = strikes >= MOST_STRIKES + WAITS_PER_RETRY;
             self.strikes
                 .store(if retry { MOST_STRIKES - 1 } else { strikes + 1 }, Relaxed);
         }
-        strikes < MOST_STRIKES && !self.limit.is_zero()
+        strikes < MOST_STRIKES
+    }
+
+    fn ms_after(&self, time: Duration) -> u64 {
+        (self.start.elapsed() + time).as_millis() as u64
+    }
+
+    fn pause(&self, time: Duration) {
+        let until_ms = self.ms_after(time.clamp(PAUSES[0], PAUSES[1]));
+        if until_ms > self.paused_until_ms.load(Relaxed) {
+            self.paused_until_ms.store(until_ms, Relaxed);
+        }
+    }
+
+    /// The pool sees only the threads that wait in it. The scheduler sees them all.
+    fn offer_core(&self) {
+        let start = Instant::now();
+        std::thread::yield_now();
+        let lent = start.elapsed();
+        if lent > LONGEST_REFUSED_OFFER {
+            self.pause(lent * PAUSE_PER_TAKEN_OFFER);
+        }
     }
 
     pub fn note_success(&self) {
@@ -96,10 +130,20 @@ impl Cache {
         is_progress
     }
 
-    fn is_time_for_a_nap(&self) -> bool {
+    /// Whether a thread's miss should be a blocking call. Without polling, a ring only adds to its
+    /// cost, and of the threads asleep on one, all but one are woken twice.
+    pub(super) fn should_read_blocking(&self) -> bool {
+        self.polling.has_rings && !self.should_thread_poll()
+    }
+
+    /// Asked once for each wait.
+    fn should_thread_poll(&self) -> bool {
         self.counters.add(Counter::Waits, 1);
-        let waits = self.counters.get(Lane::current(), Counter::Waits);
-        waits.is_multiple_of(WAITS_PER_NAP)
+        !self.waits().is_multiple_of(WAITS_PER_NAP) && self.polling.is_worthwhile()
+    }
+
+    fn waits(&self) -> u64 {
+        self.counters.get(Lane::current(), Counter::Waits)
     }
 
     fn timer_from_now(&self) -> PollTimer {
@@ -118,11 +162,14 @@ impl Cache {
         requests: &mut Vec<Request>,
     ) -> bool {
         let polling = &self.polling;
-        let has_a_core = polling.waiting_threads.fetch_add(1, Relaxed) < polling.cores;
+        if polling.waiting_threads.fetch_add(1, Relaxed) >= polling.cores {
+            polling.pause(Duration::ZERO);
+        }
         let ended = || self.read_ended(frame, seen);
         let has_ended = match self.memory[frame].queue() {
             Some(queue) => {
-                if has_a_core && !polling.limit.is_zero() {
+                // A thread's own read goes to a ring only in order to be polled for.
+                if polling.has_rings && (!requests.is_empty() || self.should_thread_poll()) {
                     self.engine().submit(queue, requests);
                     self.stay_awake_for(frame, seen);
                 }
@@ -138,21 +185,20 @@ impl Cache {
         has_ended
     }
 
-    /// Works for later misses and then polls, for as long as either is worthwhile.
+    /// Polls for as long as that is worthwhile.
     fn stay_awake_for(&self, frame: FrameId, seen: State) {
         let polling = &self.polling;
-        while self.is_still_loading(frame, seen) && self.choose_victim_ahead(frame) {}
-        if !self.is_time_for_a_nap()
-            && let Some(mut timer) = self.begin_polling()
-        {
-            // No pause instruction: the clock is pause enough, and a hypervisor may trap on them.
-            while self.is_still_loading(frame, seen)
-                && polling.waiting_threads.load(Relaxed) <= polling.cores
-                && self.keep_polling(&mut timer)
-            {}
-            if self.read_ended(frame, seen) {
-                polling.note_success();
-            }
+        if self.waits() % WAITS_PER_OFFER == 1 {
+            polling.offer_core();
+        }
+        let mut timer = self.timer_from_now();
+        // No pause instruction: the clock is pause enough, and a hypervisor may trap on them.
+        while self.is_still_loading(frame, seen)
+            && polling.waiting_threads.load(Relaxed) <= polling.cores
+            && self.keep_polling(&mut timer)
+        {}
+        if self.read_ended(frame, seen) {
+            polling.note_success();
         }
     }
 }

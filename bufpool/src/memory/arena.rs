@@ -190,19 +190,6 @@ pub(crate) fn prefetch<T>(address: *const T) {
     let _ = address;
 }
 
-/// Asks for a line as its only holder. A load and then an exchange would fetch it from another core
-/// twice.
-#[inline(always)]
-pub(super) fn prefetch_for_write<T>(address: *const T) {
-    #[cfg(target_arch = "x86_64")]
-    // SAFETY: it neither faults nor changes memory, and processors that lack it do nothing.
-    unsafe {
-        std::arch::asm!("prefetchw [{}]", in(reg) address, options(nostack, readonly, preserves_flags));
-    }
-    #[cfg(not(target_arch = "x86_64"))]
-    let _ = address;
-}
-
 /// Allocates a table that may be too large for the machine, without aborting.
 pub(crate) fn try_table<T>(len: usize, entry: impl FnMut() -> T) -> Result<Box<[T]>> {
     let mut table = Vec::new();

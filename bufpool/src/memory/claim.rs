@@ -47,10 +47,6 @@ impl Memory {
         })
     }
 
-    pub fn claim_home_of(&self, key: PageKey) -> Option<Claim<'_>> {
-        self.claim_if_free(self.homes.of(key)?)
-    }
-
     pub fn claim_any_free(&self) -> Option<Claim<'_>> {
         let frame = std::iter::from_fn(|| self.free.pop()).find(|&id| self[id].claim_if_free())?;
         Some(self.claimed(frame))
@@ -105,11 +101,7 @@ impl Claim<'_> {
         let memory = self.memory;
         assert!(self.page().key == PageKey::NONE);
         memory[self.frame].newest_lsn.store(0, Relaxed);
-        let inserted = memory.table.insert(&memory.frames, self.frame, key);
-        if inserted {
-            memory.homes.note_placed(key, self.frame);
-        }
-        inserted
+        memory.table.insert(&memory.frames, self.frame, key)
     }
 
     /// Takes the page out of the table, changes and all. The frame stays claimed.
@@ -171,7 +163,6 @@ impl Claim<'_> {
             .table
             .replace(&memory.frames, self.frame, target.frame);
         drop(moving);
-        memory.homes.note_placed(target.page().key, target.frame);
         target.copy_from_slice(self);
         if self.state().has(PINNED) {
             self.pass_pins_to(&target);

@@ -142,14 +142,6 @@ impl Frames {
         self.frames.get(frame.index())
     }
 
-    /// # Safety
-    /// `frame` must be below `reserved`.
-    #[inline(always)]
-    pub unsafe fn get_unchecked(&self, frame: FrameId) -> &Frame {
-        // SAFETY: passed on from the caller.
-        unsafe { self.frames.get_unchecked(frame.index()) }
-    }
-
     #[inline]
     pub fn reserved(&self) -> usize {
         self.frames.len()

@@ -4,10 +4,10 @@ use std::ops::Range;
 use std::ptr::NonNull;
 use std::sync::Arc;
 
-use super::arena::{prefetch, prefetch_for_write};
 use super::frames::order_latch_before_changes;
 use super::latch::Slot;
 use super::state::{CROWDED, EXCLUSIVE, INTERNAL, LATCHED};
+use super::table::Origin;
 use super::{Claim, Frame, Memory, Pin, RacyBytes, ReadLatch, Standing, State, WriteLatch};
 use crate::ids::{FileId, FrameId, PageKey, Resident};
 use crate::sync::{Ordering::Acquire, fence};
@@ -17,7 +17,7 @@ use crate::sync::{Ordering::Acquire, fence};
 pub(crate) struct KeySpace {
     memory: Arc<Memory>,
     first_key: PageKey,
-    first_home: u64,
+    origin: Origin,
     /// How much of each page callers see.
     page_len: usize,
     clones: Arc<()>,
@@ -38,7 +38,7 @@ impl KeySpace {
         let last = memory.key_spaces.lock().insert(id, Arc::downgrade(&clones));
         assert!(last.is_none_or(|last| last.strong_count() == 0) && page_len <= memory.page_size);
         Self {
-            first_home: memory.homes.position(first_key),
+            origin: Origin::of(id),
             memory,
             first_key,
             page_len,
@@ -65,18 +65,9 @@ impl KeySpace {
     /// Like `look_up`, but only in the likeliest frame. A hit waits mostly for memory, and the fewer
     /// its instructions, the more hits the processor overlaps. So this much is inlined.
     #[inline(always)]
-    pub fn glance(&self, page: u64, to_latch: bool) -> Option<Found<'_>> {
-        let memory = &*self.memory;
-        let slot = match memory.homes.at(self.first_home.checked_add(page)?) {
-            // SAFETY: a home is a reserved frame.
-            Some(home) => unsafe { self.slot_unchecked(home) },
-            None => self.slot(memory.table.first_candidate(self.key(page)?))?,
-        };
-        // Either way the page's number has been found to fit.
-        let key = PageKey(self.first_key.0 | page);
-        if to_latch {
-            prefetch_for_write(slot.frame);
-        }
+    pub fn glance(&self, page: u64) -> Option<Found<'_>> {
+        let key = self.key(page)?;
+        let slot = self.slot(self.memory.table.first_candidate(self.origin, page))?;
         let state = slot.frame.state_if_holding(key)?;
         Some(Found { key, slot, state })
     }
@@ -144,24 +135,16 @@ impl KeySpace {
     /// `None` for the mark that ends a chain in the table.
     #[inline(always)]
     fn slot(&self, id: FrameId) -> Option<Slot<'_>> {
-        // SAFETY: just checked.
-        (id.index() < self.memory.frames.reserved()).then(|| unsafe { self.slot_unchecked(id) })
-    }
-
-    /// # Safety
-    /// The pool must have reserved that frame.
-    #[inline(always)]
-    unsafe fn slot_unchecked(&self, id: FrameId) -> Slot<'_> {
         let Memory { frames, arena, .. } = &*self.memory;
-        // SAFETY: there is a descriptor and a slot of the arena for each reserved frame.
-        let (frame, start) =
-            unsafe { (frames.get_unchecked(id), arena.slot_unchecked(id.index())) };
-        Slot {
+        let frame = frames.get(id)?;
+        // SAFETY: the arena has a slot for each descriptor.
+        let start = unsafe { arena.slot_unchecked(id.index()) };
+        Some(Slot {
             memory: &self.memory,
             id,
             frame,
             bytes: NonNull::slice_from_raw_parts(start, self.page_len),
-        }
+        })
     }
 }
 
@@ -185,8 +168,6 @@ impl<'a> Found<'a> {
     /// Fails if the state has changed since. With `track`, the frame becomes tracked as well.
     #[inline(always)]
     pub fn try_read(self, track: bool) -> Option<ReadLatch<'a>> {
-        // Some processors start no later load until the exchange is done.
-        prefetch(self.slot.bytes.cast::<u8>().as_ptr());
         let latched = match track {
             true => self.state.with_reader().with_standing(Standing::Tracked),
             false => self.state.with_reader(),

@@ -9,7 +9,6 @@ mod claim;
 mod contender;
 mod frames;
 mod free_list;
-mod homes;
 mod key_space;
 mod latch;
 mod lend;
@@ -41,7 +40,7 @@ pub(crate) use sighting::Sighting;
 pub(crate) use state::{Standing, State};
 
 use self::state::{DIRTY, PARKED, WRITE_FAILED, WRITING};
-use self::{frames::Frames, free_list::FreeList, homes::Homes, pin::Pins, table::PageTable};
+use self::{frames::Frames, free_list::FreeList, pin::Pins, table::PageTable};
 use crate::error::Result;
 use crate::event::{Event, park_thread};
 use crate::ids::{FileId, FrameId, PageKey, Resident};
@@ -52,7 +51,6 @@ pub(crate) struct Memory {
     arena: Arena,
     frames: Frames,
     table: PageTable,
-    homes: Homes,
     /// Frames from here up are retired. Changed under `resizing`.
     frame_count: AtomicUsize,
     resizing: Mutex<()>,
@@ -87,7 +85,6 @@ impl Memory {
             arena,
             frames: Frames::new(frames, max_frames)?,
             table: PageTable::new(max_frames)?,
-            homes: Homes::new(frames),
             frame_count: AtomicUsize::new(frames),
             resizing: Mutex::default(),
             free: FreeList::new(frames, max_frames)?.into(),

@@ -2,6 +2,9 @@
 //!
 //! A hash table chained through the frames. Readers take no lock, so what they find is a hint that
 //! the frame's latch confirms. Changes take one of many stripe locks.
+//!
+//! A file's pages take consecutive buckets, round and round the table. So it acts as an array for
+//! each file until they outgrow it, and a run of pages waits for memory once.
 
 use crossbeam_utils::CachePadded;
 
@@ -9,7 +12,7 @@ use super::State;
 use super::arena::{HotTable, prefetch, try_table};
 use super::frames::Frames;
 use crate::error::Result;
-use crate::ids::{FrameId, PageKey};
+use crate::ids::{FileId, FrameId, PageKey};
 use crate::sync::{AtomicU32, Mutex, MutexGuard, Ordering::*};
 
 const END: u32 = u32::MAX;
@@ -20,14 +23,29 @@ const HEADS_PER_LINE: usize = 16;
 const MOST_STRIPES: usize = 1024;
 /// A reader can be led into another chain by a frame that moves. It then gives up and locks.
 const MOST_UNLOCKED_STEPS: usize = 16;
-/// 2^64 over the golden ratio, which spreads a dense range of pages with next to no collisions.
-const FIBONACCI: u64 = 0x9e37_79b9_7f4a_7c15;
+/// Buckets from one page to the next. A little over one, and irrational, so that each lap of the table
+/// starts elsewhere and no round stride piles up in a few buckets.
+const BUCKETS_PER_PAGE: f64 = 1.0 + std::f64::consts::SQRT_2 / 256.0;
 
 pub(super) struct PageTable {
     /// Whole lines of them.
     heads: HotTable<AtomicU32>,
+    /// From one page to the next, as a fraction of the table in 64 bits.
+    step: u64,
     /// A power of two of them.
     stripes: Box<[CachePadded<Mutex<()>>]>,
+}
+
+/// Where a file's first page falls, as a fraction of the table in 64 bits.
+#[derive(Clone, Copy)]
+pub(super) struct Origin(u64);
+
+impl Origin {
+    /// 0, 1/2, 1/4, 3/4 and so on, which leaves each file the most room however many come.
+    #[inline]
+    pub fn of(file: FileId) -> Self {
+        Self(u64::from(file.0).reverse_bits())
+    }
 }
 
 impl PageTable {
@@ -36,6 +54,7 @@ impl PageTable {
         let stripes = (frames / 16).next_power_of_two().min(MOST_STRIPES);
         Ok(Self {
             heads: HotTable::new(buckets, || AtomicU32::new(END))?,
+            step: (u64::MAX as f64 / buckets as f64 * BUCKETS_PER_PAGE) as u64,
             stripes: try_table(stripes, CachePadded::default)?,
         })
     }
@@ -43,20 +62,21 @@ impl PageTable {
     /// The frame that seems to hold `key`. May miss a page that is there.
     #[inline]
     pub fn hint(&self, frames: &Frames, key: PageKey) -> Option<(FrameId, State)> {
-        walk(frames, self.first_candidate(key), key, MOST_UNLOCKED_STEPS)
+        let first = self.first_candidate(Origin::of(key.file()), key.page());
+        walk(frames, first, key, MOST_UNLOCKED_STEPS)
     }
 
     /// The frame that `hint` looks at first, which is nearly always the right one.
-    #[inline]
-    pub fn first_candidate(&self, key: PageKey) -> FrameId {
-        // SAFETY: `bucket` scales a fraction below one by the length, which is not zero, and then
-        // stays within the line.
-        FrameId(unsafe { self.heads.get_unchecked(self.bucket(key)) }.load(Acquire))
+    #[inline(always)]
+    pub fn first_candidate(&self, origin: Origin, page: u64) -> FrameId {
+        let bucket = self.bucket_from(origin, page);
+        // SAFETY: a bucket is a fraction below one, scaled by the length, which is not zero.
+        FrameId(unsafe { self.heads.get_unchecked(bucket) }.load(Acquire))
     }
 
     pub fn prefetch(&self, frames: &Frames, keys: impl Iterator<Item = PageKey>) {
         keys.inspect(|&key| self.prefetch_bucket(key))
-            .filter_map(|key| frames.get(self.first_candidate(key)))
+            .filter_map(|key| frames.get(self.first_candidate(Origin::of(key.file()), key.page())))
             .for_each(|frame| prefetch(frame));
     }
 
@@ -116,12 +136,15 @@ impl PageTable {
         frames[frame].set_key(PageKey::NONE);
     }
 
-    /// Adjacent pages have their heads in one cache line, so that a run waits for memory once.
     #[inline]
     fn bucket(&self, key: PageKey) -> usize {
-        let fraction = (key.0 / HEADS_PER_LINE as u64).wrapping_mul(FIBONACCI);
-        let scaled = ((u128::from(fraction) * self.heads.len() as u128) >> 64) as usize;
-        scaled ^ (key.0 as usize % HEADS_PER_LINE)
+        self.bucket_from(Origin::of(key.file()), key.page())
+    }
+
+    #[inline(always)]
+    fn bucket_from(&self, origin: Origin, page: u64) -> usize {
+        let fraction = page.wrapping_mul(self.step).wrapping_add(origin.0);
+        ((u128::from(fraction) * self.heads.len() as u128) >> u64::BITS) as usize
     }
 
     fn lock(&self, key: PageKey) -> (&AtomicU32, MutexGuard<'_, ()>) {
@@ -145,4 +168,39 @@ fn walk(frames: &Frames, mut id: FrameId, key: PageKey, steps: usize) -> Option<
         id = FrameId(frame.next.load(Acquire));
     }
     None
+}
+
+#[cfg(all(test, not(shuttle)))]
+mod tests {
+    use super::*;
+
+    /// The mean length of the chain that a key is in.
+    fn crowding(frames: usize, keys: impl Iterator<Item = (u16, u64)>) -> f64 {
+        let table = PageTable::new(frames).unwrap();
+        let mut chains = vec![0u64; table.heads.len()];
+        keys.for_each(|(file, page)| chains[table.bucket(PageKey::new(FileId(file), page))] += 1);
+        let squares: u64 = chains.iter().map(|length| length * length).sum();
+        squares as f64 / chains.iter().sum::<u64>() as f64
+    }
+
+    #[test]
+    fn files_of_twice_the_pool_hardly_collide() {
+        for files in [1, 4, 64] {
+            let pages = |file| (0..8192 / u64::from(files)).map(move |page| (file, page));
+            assert!(crowding(4096, (0..files).flat_map(pages)) < 1.02);
+        }
+    }
+
+    #[test]
+    fn no_round_stride_makes_long_chains() {
+        for frames in [1000, 1 << 12, 1 << 16, 100_000] {
+            let powers = (0..28).map(|bits| 1 << bits);
+            let laps = (1..=16).map(|times| times * frames as u64);
+            for stride in powers.chain(laps).chain([10, 1000, 1_000_000]) {
+                let pages = (0..frames as u64).map(|index| (0, index * stride));
+                let length = crowding(frames, pages);
+                assert!(length < 8.0, "{length} at {stride} in {frames} frames");
+            }
+        }
+    }
 }

@@ -147,10 +147,13 @@ fn a_panic_in_the_disks_observer_reaches_the_test_from_any_thread() {
 fn a_shrink_that_waits_leaves_as_many_frames_as_will_stay() {
     let pool = pool_on(&Disk::new(1), 4);
     let file = create(&pool, "data", FileOptions::new(), 8);
+    // Frames are taken lowest first.
+    (0..2).for_each(|page| assert_filled(&file, page, 0));
     file.prefetch([2]).unwrap();
     while !file.is_resident(2) {}
     thread::scope(|scope| {
-        let _in_the_top_frame = file.read(3).unwrap();
+        let _in_the_top_frame = file.read(5).unwrap();
+        file.discard(0..2).unwrap();
         scope.spawn(|| pool.resize(2).unwrap());
         while file.is_resident(2) {
             thread::yield_now();
@@ -172,6 +175,8 @@ fn a_shrink_that_waits_for_a_log_holds_only_the_pages_that_need_it() {
             (0..32).for_each(|page| assert_filled(&other, page, 0));
             (4..32).for_each(|page| assert_filled(&stuck, page, 0));
         };
+        // These take the frames that will stay.
+        (0..32).for_each(|page| assert_filled(&other, page, 0));
         (0..4).for_each(|page| change(&stuck, page, 1));
         read_the_clean_pages();
         if stuck_pages_are_hot {

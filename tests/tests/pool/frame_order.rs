@@ -1,4 +1,4 @@
-//! Where pages lie in memory, on which the speed of hits and of large reads depends.
+//! Where pages lie in memory, on which the speed of large reads depends.
 
 use std::collections::HashMap;
 
@@ -85,21 +85,7 @@ fn random_reads_move_hardly_any_pages() {
 }
 
 #[test]
-fn a_file_that_fits_lies_in_order_however_it_was_read() {
-    let (pool, file) = numbered(1000, 1000);
-    let mut pages: Vec<u64> = (0..1000).collect();
-    for seed in 0..2 {
-        Rng::with_seed(seed).shuffle(&mut pages);
-        file.stream(pages.clone()).for_each(drop);
-        let address = |page| file.read(page).unwrap().as_ptr().addr();
-        assert!((0..999).all(|page| address(page) + PAGE == address(page + 1)));
-        file.discard(100..900).unwrap();
-    }
-    assert_eq!(pool.stats().evictions, 0);
-}
-
-#[test]
-fn files_that_want_the_same_frames_still_fill_the_pool() {
+fn files_whose_buckets_overlap_still_fill_the_pool() {
     let (pool, large) = numbered(1000, 800);
     let small = pool.open("small", FileOptions::new().create(true)).unwrap();
     small.set_page_count(200).unwrap();

@@ -111,6 +111,8 @@ fn truncating_and_closing_end_a_pin() {
 #[test]
 fn an_optimistic_guard_is_current_until_its_page_is_written_evicted_or_moved() {
     let Fixture { file, pool, .. } = &numbered(8);
+    // Takes the one frame that the shrink below will leave.
+    drop(file.read(0).unwrap());
     set_word(&mut file.write(7).unwrap(), 70);
     let seen = file.optimistic(7).unwrap();
     drop((file.read(7).unwrap(), file.pin(7).unwrap()));
