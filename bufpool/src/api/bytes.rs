@@ -60,7 +60,9 @@ impl File {
         let mut copy = |piece: Piece, page: &[u8]| {
             buffer[piece.in_buffer].copy_from_slice(&page[piece.in_page]);
         };
-        if pages.clone().all(|page| self.cached.seems_resident(page)) {
+        // A stream pays only if it has reads to merge or overlap.
+        let mut absent = (pages.clone()).filter(|&page| !self.cached.seems_resident(page));
+        if pieces.clone().nth(1).is_none() || absent.nth(1).is_none() {
             pieces.try_for_each(|piece| self.read(piece.page).map(|page| copy(piece, &page)))
         } else {
             pieces
