@@ -9,6 +9,10 @@ use crate::store::MOST_PAGES_PER_BATCH;
 use crate::sync::Mutex;
 
 const MOST_BYTES_PER_BATCH: usize = 1 << 20;
+/// Keeps a small pool's buffers well under its own size.
+const FRAMES_PER_STAGED_PAGE: usize = 4;
+/// Enough to keep a disk's queue full.
+const FEWEST_PAGES_PER_BATCH: usize = 64;
 /// One for the background writer and one for a flush, and more as the pool grows.
 const IDLE_BUFFERS: std::ops::RangeInclusive<usize> = 2..=32;
 /// Keeps the extra buffers under a thousandth of the pool.
@@ -26,7 +30,7 @@ impl Staging {
     pub fn new(frames: usize, page_size: usize, in_core_dumps: bool) -> Self {
         let pages = (MOST_BYTES_PER_BATCH / page_size)
             .min(MOST_PAGES_PER_BATCH)
-            .min(frames);
+            .min((frames / FRAMES_PER_STAGED_PAGE).max(frames.min(FEWEST_PAGES_PER_BATCH)));
         let most_idle = frames / pages / BATCHES_OF_FRAMES_PER_BUFFER;
         Self {
             buffer_bytes: pages * page_size,
