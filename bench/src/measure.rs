@@ -5,6 +5,7 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context as _, Result};
+use rustix::time::{ClockId, clock_gettime};
 
 use crate::report::Series;
 
@@ -81,6 +82,15 @@ pub fn on_threads<T: Send>(
     })?;
     let (results, times): (Vec<T>, Vec<Duration>) = outcomes.into_iter().unzip();
     Ok((results, times.into_iter().max().unwrap_or_default()))
+}
+
+pub fn count_threads(threads: usize) -> String {
+    format!("{threads} thread{}", if threads == 1 { "" } else { "s" })
+}
+
+/// Of all this process's threads, in the kernel too.
+pub fn processor_time() -> Duration {
+    Duration::try_from(clock_gettime(ClockId::ProcessCPUTime)).unwrap_or_default()
 }
 
 /// Keys a second, with each thread going round its own share of `keys`, a batch at a time.

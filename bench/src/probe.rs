@@ -1,6 +1,6 @@
-//! Large pools, in child processes where the whole process is what is measured.
+//! Pools in child processes where the whole process is what is measured.
 //!
-//! Pages are small and the file is one hole. What is measured here is the pool's bookkeeping, which
+//! In large ones, pages are small and the file is one hole. What is measured here is the pool's bookkeeping, which
 //! does not depend on either, and the disk would make millions of misses take minutes.
 
 use std::fs;
@@ -33,6 +33,7 @@ const READS_PER_LOGGED_WRITE: u64 = 512;
 #[derive(Deserialize, Serialize)]
 pub enum Task {
     Memory { with_lsn: bool },
+    SmallPool,
     Instructions,
 }
 
@@ -60,6 +61,7 @@ pub fn serve(request: &str) -> Result<()> {
     let probe: Probe = serde_json::from_str(request)?;
     let answer = match probe.task {
         Task::Memory { with_lsn } => memory(&probe, with_lsn)?,
+        Task::SmallPool => small_pool(&probe)?,
         Task::Instructions => instructions(&probe)?,
     };
     println!("{answer}");
@@ -125,6 +127,27 @@ fn memory(probe: &Probe, with_lsn: bool) -> Result<serde_json::Value> {
     file.set_page_count(file.page_count() * LARGER_FILE_FACTOR)?;
     let long = run_until(misses * LONGER_RUN_FACTOR)?;
     Ok(json!({"short": short, "long": long}))
+}
+
+/// With 4 KiB pages, after misses, dirty victims and flushes. The program's own code is left out.
+fn small_pool(probe: &Probe) -> Result<serde_json::Value> {
+    let anonymous_bytes = || -> Result<u64> {
+        let totals = fs::read_to_string("/proc/self/smaps_rollup")?;
+        Ok(count_field(&totals, "Anonymous")? * 1024)
+    };
+    let baseline_bytes = anonymous_bytes()?;
+    let pool = Pool::builder().frames(probe.frames as usize).build()?;
+    let file = pool.open(probe.folder.join("data"), FileOptions::new().create(true))?;
+    file.set_page_count(probe.frames * FILE_PAGES_PER_FRAME)?;
+    let mut random = Rng::with_seed(5);
+    for _ in 0..MISSES_PER_FRAME_TO_FILL {
+        for _ in 0..probe.frames * 2 {
+            file.write(random.u64(..file.page_count()))?[0] = 1;
+        }
+        file.flush()?;
+    }
+    let page_bytes = probe.frames * pool.page_size() as u64;
+    Ok(json!({"bytes": anonymous_bytes()? - baseline_bytes - page_bytes}))
 }
 
 /// Runs under callgrind, and has it dump its counts twice: after hits, then after misses.

@@ -15,6 +15,8 @@ pub struct Replayer<'a> {
     context: &'a Context,
     binary: &'a Path,
     trace: PathBuf,
+    /// As `--cache` takes it.
+    cache: String,
     pub folder: TempDir,
 }
 
@@ -41,7 +43,23 @@ impl<'a> Replayer<'a> {
             context,
             binary: binary(context)?,
             trace,
+            cache: "10%".into(),
             folder: context.folder()?,
+        })
+    }
+
+    /// Over a trace that reads these pages.
+    pub fn of_pages(context: &'a Context, pages: &[u32], frames: usize) -> Result<Replayer<'a>> {
+        let folder = context.folder()?;
+        let trace = folder.path().join("pages.txt");
+        let lines: String = pages.iter().map(|page| format!("{page}\n")).collect();
+        std::fs::write(&trace, lines)?;
+        Ok(Replayer {
+            context,
+            binary: binary(context)?,
+            trace,
+            cache: frames.to_string(),
+            folder,
         })
     }
 
@@ -86,7 +104,7 @@ impl<'a> Replayer<'a> {
     fn command(&self) -> Command {
         let mut command = Command::new(self.binary);
         command.arg("--trace").arg(&self.trace);
-        command.args(["--cache=10%", "--json"]);
+        command.args(["--cache", &self.cache, "--json"]);
         command.arg(format!("--limit={}", self.context.args.trace_requests));
         // What the content cannot tell: w106 is bare ids, and P3 counts sectors.
         if self.trace.ends_with("w106.u32le.xz") {

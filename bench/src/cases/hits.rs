@@ -9,7 +9,7 @@ use tempfile::TempDir;
 use crate::context::Context;
 use crate::disk::{self, PAGE_BYTES};
 use crate::keys;
-use crate::measure::{alternate, key_rate, side};
+use crate::measure::{alternate, count_threads, key_rate, side};
 use crate::peers::in_memory::{self, Reader};
 use crate::report::Target::{Above, AtLeast};
 use crate::report::{Row, Series};
@@ -184,7 +184,7 @@ pub fn spread_byte(context: &Context) -> Result<Vec<Row>> {
     resident.compare_on_one_and_two(context, &positions, &others)
 }
 
-/// Pages that have no home frame, and so are found through the table.
+/// The last half of a file twice the size of the pool.
 pub fn large_file(context: &Context) -> Result<Vec<Row>> {
     let resident = Resident::from_page(context, FRAMES as u64)?;
     let positions = positions(keys::zipf(PAGES, KEYS), |_| 0);
@@ -213,8 +213,4 @@ pub fn many_threads(context: &Context) -> Result<Vec<Row>> {
 fn positions(pages: Vec<u32>, offset_of: impl Fn(u32) -> u32) -> Vec<u32> {
     let position = |page| page * PAGE_BYTES as u32 + offset_of(page);
     pages.into_iter().map(position).collect()
-}
-
-fn count_threads(threads: usize) -> String {
-    format!("{threads} thread{}", if threads == 1 { "" } else { "s" })
 }

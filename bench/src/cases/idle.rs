@@ -6,9 +6,9 @@ use std::{fs, process};
 
 use anyhow::Result;
 use bufpool::{FileOptions, Pool};
-use rustix::time::{ClockId, clock_gettime};
 
 use crate::context::{Context, count_field};
+use crate::measure::processor_time;
 use crate::report::Target::AtMost;
 use crate::report::{Row, Series};
 use crate::{disk, keys};
@@ -34,11 +34,10 @@ pub fn idle(context: &Context) -> Result<Vec<Row>> {
     }
     sleep(SETTLING_TIME);
 
-    let cpu_time = || Duration::try_from(clock_gettime(ClockId::ProcessCPUTime));
     let (switches_before, _) = other_threads()?;
-    let cpu_before = cpu_time()?;
+    let cpu_before = processor_time();
     sleep(WATCH_TIME);
-    let cpu_us = (cpu_time()? - cpu_before).as_secs_f64() * 1e6;
+    let cpu_us = (processor_time() - cpu_before).as_secs_f64() * 1e6;
     let (switches, threads) = other_threads()?;
 
     let cpu = Series::single("pool", cpu_us / WATCH_TIME.as_secs_f64());

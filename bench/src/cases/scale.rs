@@ -53,6 +53,23 @@ pub fn memory(context: &Context, with_lsn: bool) -> Result<Vec<Row>> {
     ])
 }
 
+pub fn small_pool(context: &Context) -> Result<Vec<Row>> {
+    let folder = context.folder()?;
+    let probe = Probe {
+        task: Task::SmallPool,
+        frames: 256,
+        folder: folder.path().into(),
+    };
+    let [program, arguments @ ..] = probe.command_line()?;
+    let bytes = number(&json_of(Command::new(program).args(arguments))?, "/bytes")?;
+    let row = Row::new(
+        "a pool of 1 MiB",
+        "KiB",
+        Series::single("pool", bytes / 1024.0),
+    );
+    Ok(vec![row.target(AtMost(1024.0))])
+}
+
 pub fn instructions(context: &Context) -> Result<Vec<Row>> {
     let frames = u64::from(context.args.large_frames);
     let small = count_instructions(context, frames / SMALL_POOL_DIVISOR)?;

@@ -4,6 +4,7 @@ use anyhow::{Result, ensure};
 use replay::trace::Op;
 
 use crate::context::{Context, number};
+use crate::keys;
 use crate::measure::{Load, Runs, alternate, fastest, side};
 use crate::peers::block_cache::{self, Outcome};
 use crate::peers::fio::Job;
@@ -21,8 +22,27 @@ impl From<Replayed> for Outcome {
     }
 }
 
-pub fn beside_fio(context: &Context, depth: usize) -> Result<Vec<Row>> {
-    let replayer = Replayer::new(context, "hill.lis")?;
+pub fn hill_beside_fio(context: &Context, depth: usize) -> Result<Vec<Row>> {
+    beside_fio(context, &Replayer::new(context, "hill.lis")?, depth, 1.2)
+}
+
+/// Nearly all misses of one page, so the cache saves nothing and its whole cost shows.
+pub fn random_beside_fio(context: &Context) -> Result<Vec<Row>> {
+    let pages = keys::uniform(1 << 16, 60_000);
+    beside_fio(
+        context,
+        &Replayer::of_pages(context, &pages, 1024)?,
+        32,
+        0.9,
+    )
+}
+
+fn beside_fio(
+    context: &Context,
+    replayer: &Replayer,
+    depth: usize,
+    target: f64,
+) -> Result<Vec<Row>> {
     let trace = replayer.prepare()?;
     let mut sides = vec![side("replay", || {
         let run = replayer.run(&[&format!("--depth={depth}")])?;
@@ -40,7 +60,7 @@ pub fn beside_fio(context: &Context, depth: usize) -> Result<Vec<Row>> {
     let row = || Row::new(measure.clone(), "/s", runs[0].series(rate));
     let (plain, best) = (&runs[1], fastest(&runs[1..]));
     let judged = row().beside(best.series(rate));
-    let mut rows = vec![judged.target(AtLeast(1.2)).note("fio has no cache")];
+    let mut rows = vec![judged.target(AtLeast(target)).note("fio has no cache")];
     if best.name != plain.name {
         rows.push(
             row()

@@ -109,9 +109,13 @@ pub fn pread(file: &File) -> Reader<'_> {
     })
 }
 
-pub fn mmap(file: &File) -> Result<Reader<'static>> {
+pub fn map(file: &File) -> Result<Mmap> {
     // SAFETY: the file lies in the benchmark's own folder, and nothing changes it once it is filled.
-    let map: Mmap = unsafe { MmapOptions::new().populate().map(file)? };
+    Ok(unsafe { MmapOptions::new().populate().map(file)? })
+}
+
+pub fn mmap(file: &File) -> Result<Reader<'static>> {
+    let map = map(file)?;
     Ok(Reader::new("mmap", move |page, offset| {
         map.get(page as usize * PAGE_BYTES + offset).copied()
     }))
