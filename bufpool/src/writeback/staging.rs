@@ -10,9 +10,9 @@ use crate::sync::Mutex;
 
 const MOST_BYTES_PER_BATCH: usize = 1 << 20;
 /// Keeps a small pool's buffers well under its own size.
-const FRAMES_PER_STAGED_PAGE: usize = 4;
+const FRAMES_PER_STAGED_PAGE: usize = 8;
 /// Enough to keep a disk's queue full.
-const FEWEST_PAGES_PER_BATCH: usize = 64;
+const FEWEST_PAGES_PER_BATCH: usize = 32;
 /// One for the background writer and one for a flush, and more as the pool grows.
 const IDLE_BUFFERS: std::ops::RangeInclusive<usize> = 2..=32;
 /// Keeps the extra buffers under a thousandth of the pool.
