@@ -190,6 +190,8 @@ impl PooledFile {
         if *self.reserved_bytes.lock() > self.len() {
             self.release_reserve();
         }
+        // Once the pool's lock has gone a stock connection may take one, which this would drop.
+        drop(self.descriptor);
         twice_if_need_be(|| self.file.close(), code::IOERR_CLOSE)
     }
 }
