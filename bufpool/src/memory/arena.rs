@@ -98,6 +98,13 @@ impl Arena {
         }
     }
 
+    /// Spares the memory of a last huge page that would be partly empty. Only advice.
+    fn end_in_small_pages(&self) {
+        let whole_bytes = self.slots * self.slot_bytes / HUGE_PAGE_BYTES * HUGE_PAGE_BYTES;
+        let offset = self.start.addr().get() - self.map.as_ptr().addr() + whole_bytes;
+        let _ = (self.map).advise_range(Advice::NoHugePage, offset, self.map.len() - offset);
+    }
+
     /// Only advice: a kernel that refuses it still gives working memory.
     pub fn set_dumped(&self, in_core_dumps: bool) {
         if !in_core_dumps {
@@ -143,11 +150,10 @@ impl<T> HotTable<T> {
         const { assert!(align_of::<T>() <= BASE_ALIGN_BYTES) };
         let mut bytes = len.saturating_mul(size_of::<T>()).max(1);
         if bytes >= HUGE_PAGE_BYTES / 4 {
-            bytes = bytes
-                .checked_next_multiple_of(HUGE_PAGE_BYTES)
-                .unwrap_or(bytes);
+            bytes = bytes.max(HUGE_PAGE_BYTES);
         }
         let memory = Arena::new(1, bytes)?;
+        memory.end_in_small_pages();
         let start = memory.slot(0).cast::<T>();
         for index in 0..len {
             // SAFETY: the slot is aligned, and has room for `len` entries.
