@@ -22,7 +22,7 @@ const ROWS: u64 = 1_000_000;
 const VALUE_BYTES: usize = 280;
 const MEMORY_MIB: usize = 32;
 /// What `RedbBackend` advises.
-const ADVISED_CACHE_MIB: usize = MEMORY_MIB / 8;
+const ADVISED_CACHE_MIB: usize = MEMORY_MIB / 4;
 const ROWS_PER_LOADING_COMMIT: u64 = 20_000;
 /// A third of the memory.
 const CACHED_ROWS: u32 = 40_000;

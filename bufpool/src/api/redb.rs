@@ -10,7 +10,7 @@ use crate::error::Error;
 /// A [`File`] as redb's `StorageBackend`. The file is an ordinary redb file, unless it was opened
 /// with checksums, which redb's lengths do not fit.
 ///
-/// Give redb's own cache an eighth of the memory, and the pool the rest. redb copies each page that
+/// Give redb's own cache a quarter of the memory, and the pool the rest. redb copies each page that
 /// it does not cache, and buffers its writes there, so a cache of 0 makes it several times slower.
 ///
 /// The pool locks the whole file from [`Pool::open`](crate::Pool::open) on. A writer on the pool and
@@ -25,10 +25,10 @@ use crate::error::Error;
 /// # let path = folder.path().join("data.redb");
 /// use bufpool::{FileOptions, Pool, RedbBackend};
 ///
-/// let pool = Pool::builder().memory(28 << 20).build()?;
+/// let pool = Pool::builder().memory(24 << 20).build()?;
 /// let file = pool.open(path, FileOptions::new().create(true))?;
 /// let database = redb::Builder::new()
-///     .set_cache_size(4 << 20)
+///     .set_cache_size(8 << 20)
 ///     .create_with_backend(RedbBackend::new(file))?;
 /// # Ok(()) }
 /// ```
