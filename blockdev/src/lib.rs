@@ -28,10 +28,8 @@
 //! # Ok::<(), std::io::Error>(())
 //! ```
 
-// Lowest first: transfer, sys, registered_files, device, sim, request, engine.
 mod device;
 mod engine;
-mod registered_files;
 mod request;
 #[cfg(feature = "sim")]
 pub mod sim;

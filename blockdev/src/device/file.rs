@@ -15,7 +15,6 @@ use super::directory::UnsyncedEntry;
 use super::holder::Mark;
 use super::journal::Journal;
 use super::{Device, Medium, OpenOptions, Properties, lock, open, probe};
-use crate::registered_files::FileSlot;
 use crate::sys;
 use crate::transfer::{Attempt, Direction};
 
@@ -25,8 +24,6 @@ const ZEROS_PER_WRITE: u64 = 1 << 20;
 const UNKNOWN_SIZE: u64 = u64::MAX;
 
 pub(crate) struct OsFile {
-    /// Declared first, so that the rings let go of the file before its descriptor closes.
-    slot: Option<FileSlot>,
     /// Does the transfers and holds the locks, so the kernel keeps those until the last has landed.
     file: File,
     mark: Mutex<Option<Mark>>,
@@ -53,7 +50,6 @@ impl OsFile {
         };
         // Built first, so that a failure below unlocks the file.
         let mut opened = Self {
-            slot: None,
             file,
             mark: Mutex::new(mark),
             detour: None,
@@ -98,14 +94,9 @@ impl OsFile {
         Ok(())
     }
 
-    pub(crate) fn into_device(mut self, slot: Option<FileSlot>) -> Device {
-        self.slot = slot;
+    pub(crate) fn into_device(self) -> Device {
         let properties = self.properties;
         Device::new(self, properties)
-    }
-
-    pub(crate) fn slot(&self) -> Option<&FileSlot> {
-        self.slot.as_ref()
     }
 
     pub(crate) fn transfer_fd(&self) -> RawFd {

@@ -15,7 +15,7 @@ const LONGEST_WAIT: Duration = Duration::from_secs(60);
 /// udev reads a few dozen blocks, perhaps from a disk that has to spin up.
 const WAIT_FOR_PROBER: Duration = Duration::from_secs(5);
 /// The kernel drops a description's byte lock, `flock` and claim on a device one after another, and
-/// can be preempted in between. It is also ample for closing an idle ring after `exec`.
+/// can be preempted in between.
 const WAIT_FOR_UNKNOWN: Duration = Duration::from_millis(200);
 /// No lock can be waited for with a timeout, so attempts repeat, with pauses that double.
 const FIRST_PAUSE: Duration = Duration::from_micros(500);

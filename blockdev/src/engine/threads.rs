@@ -142,7 +142,7 @@ impl Driver for Threads {
     }
 
     fn open(&self, path: &Path, options: &OpenOptions) -> io::Result<Device> {
-        Ok(OsFile::open(path, options, &|| {})?.into_device(None))
+        Ok(OsFile::open(path, options, &|| {})?.into_device())
     }
 
     fn queue(&self) -> Queue {

@@ -4,10 +4,9 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 /// Lowest first: each module, and the names that the crate's root exports for it.
-const LAYERS: [&[&str]; 7] = [
+const LAYERS: [&[&str]; 6] = [
     &["transfer", "Direction", "Segment"],
     &["sys"],
-    &["registered_files"],
     &["device", "Device", "DirectIo", "OpenOptions"],
     &["sim"],
     &["request", "Request"],

@@ -106,6 +106,10 @@ fn a_second_process_is_locked_out_until_the_first_dies() {
         assert_eq!(error.path(), Some(&*path));
     }
     holder.kill();
+    // It had nothing in flight, so even a program that does not wait gets the file at once.
+    let other_program = std::fs::File::open(&path).unwrap();
+    other_program.try_lock().unwrap();
+    other_program.unlock().unwrap();
     let file = pool.open(&path, any()).unwrap();
     assert_eq!(word(&file.read(0).unwrap()), 77);
 }

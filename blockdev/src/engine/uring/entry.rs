@@ -2,13 +2,12 @@
 
 use std::io;
 
-use io_uring::squeue::{Entry, Flags};
+use io_uring::squeue::Entry;
 use io_uring::{IoUring, Probe, opcode, types};
 
 use super::buffers::BufferTable;
 use crate::Direction::{Read, Write};
 use crate::device::OsFile;
-use crate::registered_files::FileTable;
 use crate::transfer::Attempt;
 
 /// An entry's length has 32 bits. The rest of a longer segment is resumed as a short transfer.
@@ -40,19 +39,16 @@ impl Opcodes {
 pub(super) fn build(
     attempt: &Attempt<'_>,
     file: &OsFile,
-    files: &FileTable,
     buffers: &BufferTable,
     opcodes: Opcodes,
 ) -> Entry {
     file.note_attempt(attempt);
-    let (fd, flags) = match file.slot().and_then(|slot| files.index_of(slot)) {
-        Some(index) => (types::Fd(index as _), Flags::FIXED_FILE),
-        None => (types::Fd(file.transfer_fd()), Flags::empty()),
-    };
+    // Not a registered file, which would keep a killed process's lock until its ring is torn down.
+    let fd = types::Fd(file.transfer_fd());
     let (segments, offset) = (attempt.segments(), attempt.offset_bytes());
     // A registration that changed under the last attempt may be why it failed.
     let buffer = buffers.index_of(segments).filter(|_| !attempt.is_retry());
-    let entry = if let [segment] = segments {
+    if let [segment] = segments {
         let (start, len) = (segment.start, segment.len.min(MAX_ENTRY_BYTES) as u32);
         match (attempt.direction(), buffer) {
             (Read, Some(index)) => opcode::ReadFixed::new(fd, start, len, index)
@@ -79,6 +75,5 @@ pub(super) fn build(
             (Read, None) => opcode::Readv::new(fd, list, count).offset(offset).build(),
             (Write, None) => opcode::Writev::new(fd, list, count).offset(offset).build(),
         }
-    };
-    entry.flags(flags)
+    }
 }

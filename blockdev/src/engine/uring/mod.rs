@@ -17,12 +17,10 @@ use self::ring::Ring;
 use self::watcher::Watcher;
 use super::{Condition, Driver, EngineKind, Queue, queue_count};
 use crate::device::OsFile;
-use crate::registered_files::FileTable;
 use crate::{Device, OpenOptions, Request, Segment};
 
 pub(super) struct Uring {
     queues: Arc<[RingQueue]>,
-    files: Arc<FileTable>,
     watcher: Watcher,
     /// Whether any memory is registered. Held while the registration changes.
     has_buffers: Mutex<bool>,
@@ -34,15 +32,13 @@ impl Uring {
         // Rings count against RLIMIT_MEMLOCK, and fewer will do.
         kernel_rings.extend((1..queue_count()).map_while(|_| ring::create().ok()));
         let opcodes = entry::Opcodes::probe(&kernel_rings[0])?;
-        let files = FileTable::new(&kernel_rings);
         let queues: Arc<[RingQueue]> = kernel_rings
             .into_iter()
-            .map(|kernel| RingQueue::new(Ring::new(kernel, opcodes, Arc::clone(&files))))
+            .map(|kernel| RingQueue::new(Ring::new(kernel, opcodes)))
             .collect();
         let watcher = Watcher::new(Arc::clone(&queues))?;
         Ok(Self {
             queues,
-            files,
             watcher,
             has_buffers: Mutex::new(false),
         })
@@ -61,8 +57,7 @@ impl Driver for Uring {
     fn open(&self, path: &Path, options: &OpenOptions) -> io::Result<Device> {
         let reap = || self.queues.iter().for_each(RingQueue::poll);
         let file = OsFile::open(path, options, &reap)?;
-        let slot = self.files.register(file.transfer_fd());
-        Ok(file.into_device(slot))
+        Ok(file.into_device())
     }
 
     unsafe fn register_memory(&self, regions: &[Segment]) -> usize {

@@ -19,7 +19,6 @@ use super::buffers::BufferTable;
 use super::entry::{self, Opcodes};
 use crate::device::OsFile;
 use crate::engine::reject_after_shutdown;
-use crate::registered_files::FileTable;
 use crate::request::Progress;
 use crate::{Direction, Request};
 
@@ -64,7 +63,6 @@ fn explain_refusal(call: &str, error: &io::Error) -> io::Error {
 pub(super) struct Ring {
     kernel: Arc<IoUring>,
     opcodes: Opcodes,
-    files: Arc<FileTable>,
     /// Guards the kernel's submission queue too.
     submission: Mutex<Submission>,
     /// Admitted, and their completions have not returned. Raised under the submission lock.
@@ -131,15 +129,10 @@ pub(super) struct Reaper {
 }
 
 impl Ring {
-    pub(super) fn new(
-        kernel: Arc<IoUring>,
-        opcodes: Opcodes,
-        files: Arc<FileTable>,
-    ) -> (Self, Reaper) {
+    pub(super) fn new(kernel: Arc<IoUring>, opcodes: Opcodes) -> (Self, Reaper) {
         let ring = Self {
             kernel,
             opcodes,
-            files,
             submission: Mutex::default(),
             in_flight: AtomicUsize::new(0),
             refused: AtomicBool::new(false),
@@ -340,13 +333,7 @@ impl Ring {
                 "io_uring cannot reach a simulated device",
             )));
         };
-        Ok(entry::build(
-            &attempt,
-            file,
-            &self.files,
-            buffers,
-            self.opcodes,
-        ))
+        Ok(entry::build(&attempt, file, buffers, self.opcodes))
     }
 
     /// Counts the entries that the kernel has not read, and trims `latest` to them.
