@@ -62,6 +62,9 @@ impl CachedFile {
         self.record_discard(pages.clone());
         let outcome = store.zero_pages(pages);
         // After a failure the device may hold either, so clean pages are read from it again.
+        if outcome.is_err() {
+            fenced.make_held_pages_dirty();
+        }
         fenced.drop_pages(|_, dirty| outcome.is_ok() || !dirty);
         outcome
     }

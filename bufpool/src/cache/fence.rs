@@ -7,7 +7,7 @@ use super::CachedFile;
 use super::wait::Obstacle;
 use crate::error::Result;
 use crate::ids::Resident;
-use crate::memory::state::{DIRTY, LATCHED, WRITING};
+use crate::memory::state::{DIRTY, HELD, LATCHED, WRITING};
 use crate::memory::{Claim, Contender};
 use crate::sync::{
     AtomicBool, AtomicU64, Mutex, MutexGuard, Ordering::SeqCst, RwLockReadGuard, spin_until, thread,
@@ -138,6 +138,16 @@ impl Fenced<'_> {
 
     pub fn any_dirty(&self) -> bool {
         self.claims.iter().any(|claim| claim.state().has(DIRTY))
+    }
+
+    /// A held page must stay, so the device is given it again as it was before the hold.
+    pub fn make_held_pages_dirty(&mut self) {
+        let CachedFile { cache, file, .. } = self.file;
+        for claim in &mut self.claims {
+            if claim.state().has(HELD) {
+                cache.writeback.write_again(file, claim);
+            }
+        }
     }
 
     /// Zeroes a page from `offset` on, if it is resident.

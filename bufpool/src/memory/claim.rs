@@ -122,6 +122,10 @@ impl Claim<'_> {
         self.state()
     }
 
+    pub fn mark_dirty(&mut self) {
+        self.memory[self.frame].update(|state| state.with(DIRTY));
+    }
+
     /// As `try_copy` does. For a held page, gives the bytes to write in place of the frame's.
     #[must_use]
     pub fn begin_write(&mut self) -> Option<Arc<[u8]>> {

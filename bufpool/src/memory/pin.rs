@@ -90,7 +90,9 @@ impl Memory {
             let state = self.state_of(page)?;
             if state.has(INTERNAL) || state.standing() != Standing::Tracked {
                 return None;
-            } else if state.has(PINNED) || self[page.frame].replace(state, state.with(PINNED)) {
+            }
+            // Even if the flag is set, since only the exchange proves that it was this page's.
+            if self[page.frame].replace(state, state.with(PINNED)) {
                 break;
             }
         }

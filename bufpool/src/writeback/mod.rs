@@ -181,6 +181,12 @@ impl WriteBack {
         }
     }
 
+    /// Notes that the device may no longer have a page that has not changed.
+    pub fn write_again(&self, file: &OpenFile, claim: &mut Claim<'_>) {
+        claim.mark_dirty();
+        self.dirty.insert(&file.dirty, claim.page().frame);
+    }
+
     /// Notes that a page is about to be dropped without being written.
     pub fn forget_changes(&self, file: &OpenFile, claim: &Claim<'_>) {
         let frame: FrameId = claim.page().frame;

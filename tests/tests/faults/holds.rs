@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
-use bufpool::sim::Disk;
+use bufpool::sim::{Disk, Fault};
 use bufpool::{ErrorKind, File, FileOptions, HeldPage, Pace, Pool};
 use bufpool_tests::PAGE;
 
@@ -165,4 +165,27 @@ fn a_leaked_hold_keeps_its_changes_off_the_device_and_the_log_from_being_trimmed
     assert_eq!(durable(&disk, HELD), COMMITTED);
     assert_eq!(pool.checkpoint(9).unwrap(), 5);
     assert_eq!(pool.gauges(), bufpool::Gauges::default());
+}
+
+#[test]
+fn a_discard_that_fails_leaves_a_hold_and_its_changes() {
+    for keeps in [true, false] {
+        let disk = Disk::new(1);
+        let file = create(&pool_on(&disk, 4), "data", FileOptions::new(), 8);
+        let held = hold_with_changes(&file);
+        file.flush().unwrap();
+        disk.set_fault_rate(Fault::Write, 1.0);
+        file.discard(HELD..HELD + 1).unwrap_err();
+        disk.set_fault_rate(Fault::Write, 0.0);
+        assert_eq!(held.read().unwrap()[0], UNCOMMITTED);
+        // The device may have zeroed the page, so it must be written again.
+        assert_eq!(file.gauges().dirty_pages, 1);
+        match keeps {
+            true => held.keep_changes().unwrap(),
+            false => held.drop_changes(),
+        }
+        file.flush().unwrap();
+        let last = if keeps { UNCOMMITTED } else { COMMITTED };
+        assert_eq!(durable(&disk, HELD), last);
+    }
 }
