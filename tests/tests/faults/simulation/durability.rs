@@ -19,9 +19,9 @@ impl World<'_> {
     pub fn flush(&mut self, index: usize) {
         self.trace(format_args!("{index}: flush"));
         let file = self.handle(index);
-        let outcome = match self.random.u8(..16) {
-            0 => block_on(file.flush_async()),
-            _ => file.flush(),
+        let outcome = match self.flushes_async && self.random.bool() {
+            true => block_on(file.flush_async()),
+            false => file.flush(),
         };
         drop(file);
         if self.allow(outcome).is_some() {
@@ -61,9 +61,9 @@ impl World<'_> {
 
     pub fn checkpoint(&mut self) {
         self.trace(format_args!("checkpoint"));
-        let outcome = match self.random.u8(..16) {
-            0 => block_on(self.pool.checkpoint_async(u64::MAX)),
-            _ => self.pool.checkpoint(u64::MAX),
+        let outcome = match self.flushes_async && self.random.bool() {
+            true => block_on(self.pool.checkpoint_async(u64::MAX)),
+            false => self.pool.checkpoint(u64::MAX),
         };
         match self.allow(outcome) {
             Some(oldest) => {

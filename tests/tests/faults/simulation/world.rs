@@ -24,10 +24,16 @@ pub struct Subject {
     pub crashed: bool,
 }
 
+/// An async flush runs on a thread of the pool's, so such a seed may not repeat exactly.
+pub fn flushes_async(seed: u64) -> bool {
+    seed.is_multiple_of(8)
+}
+
 pub struct World<'a> {
     pub random: Rng,
     pub disk: Disk,
     pub builder: PoolBuilder,
+    pub flushes_async: bool,
     pub pool: Pool,
     pub page_size: usize,
     pub max_frames: usize,
@@ -75,6 +81,7 @@ impl<'a> World<'a> {
         };
         let mut world = Self {
             pool: builder.clone().build().unwrap(),
+            flushes_async: flushes_async(seed),
             misdirects: random.u8(..8) == 0,
             witness: Arc::default(),
             random,
