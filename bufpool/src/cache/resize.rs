@@ -101,6 +101,8 @@ impl<'a> Shrink<'a> {
                 })?;
                 outcome?;
                 if !all_gone {
+                    // The frame that a pinned page needs may have a read that nobody is reaping.
+                    let _watch = self.cache.engine().watch();
                     thread::yield_now();
                     thread::sleep(NAP);
                 }

@@ -293,3 +293,15 @@ fn reading_to_change_pages_does_not_push_out_the_few_clean_ones_in_use() {
         assert!((0..20).any(|_| misses_on_inner_pages(is_async) == 0));
     }
 }
+
+#[test]
+fn a_pinned_page_moves_down_into_the_frame_of_an_unreaped_prefetch() {
+    let pool = pool_on(&Disk::new(1), 4);
+    let file = create(&pool, "data", FileOptions::new(), 8);
+    assert_filled(&file, 0, 0);
+    let pin = file.pin(1).unwrap();
+    file.discard(0..1).unwrap();
+    file.prefetch([5]).unwrap();
+    pool.resize(1).unwrap();
+    assert_eq!(pin.read().unwrap()[0], 0);
+}
