@@ -96,15 +96,18 @@ fn scans_cost_a_working_set_under_a_point() {
 
 #[test]
 fn a_page_is_judged_by_its_surroundings() {
-    // Half of the uses go to a pool's worth of adjacent pages, most of which have yet to show it.
+    // Half of the uses go to a pool's worth of adjacent pages, which moves on before most of them
+    // have shown it.
     let percent = |name| {
         let mut rng = fastrand::Rng::with_seed(1);
-        let pages =
-            (0..8 * FRAMES).map(|step| rng.u64(..FRAMES * if step % 2 == 0 { 1 } else { 30 }));
+        let pages = (0..80 * FRAMES).map(|step| match step % 2 {
+            0 => (100 + step / (4 * FRAMES)) * FRAMES + rng.u64(..FRAMES),
+            _ => rng.u64(..100 * FRAMES),
+        });
         percent_hit(&mut cache(&policy(name)), pages)
     };
     let (with, without) = (percent("chameleon"), percent("chameleon:no-warmth"));
-    assert!(with > without + 0.3, "{with} against {without}");
+    assert!(with > without + 1.5, "{with} against {without}");
 }
 
 #[test]
