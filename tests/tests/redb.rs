@@ -103,6 +103,19 @@ fn open_on(pool: &Pool, path: &Path) -> Database {
     builder.create_with_backend(backend(pool, path)).unwrap()
 }
 
+/// The lock lasts until the dead process's writes have landed, and redb does not wait for it.
+fn open_stock_after_a_kill(path: &Path) -> Database {
+    for _ in 0..6000 {
+        match Database::open(path) {
+            Err(redb::DatabaseError::DatabaseAlreadyOpen) => {
+                std::thread::sleep(std::time::Duration::from_millis(10));
+            }
+            opened => return opened.unwrap(),
+        }
+    }
+    panic!("a dead process still has the file");
+}
+
 fn progress(database: &Database) -> u64 {
     let table = database.begin_read().unwrap().open_table(PROGRESS).unwrap();
     table.get(()).unwrap().unwrap().value()
@@ -189,7 +202,7 @@ fn kills_lose_no_commit_and_leave_a_sound_file() {
         let committed = Victim::spawn(&path, done).kill_at_random(&mut Rng::with_seed(round));
         // Either backend can recover what the pool left.
         let database = match round % 3 {
-            2 => Database::open(&path).unwrap(),
+            2 => open_stock_after_a_kill(&path),
             _ => open_on(&pool, &path),
         };
         let found = progress(&database);
