@@ -81,7 +81,8 @@ impl World<'_> {
         self.trace(format_args!("{index}: write back"));
         let outcome = self.handle(index).write_back();
         let path = self.files[index].path.clone();
-        if self.allow(outcome).is_some() {
+        // It promises nothing across a power cut, which a hold's earlier steps may have met.
+        if self.allow(outcome).is_some() && self.disk.power_cuts() == self.power_cuts {
             let image = self.disk.live_image(&path).unwrap();
             self.model(index).check_written(image);
         }
