@@ -80,6 +80,12 @@ impl Model {
             self.truncations.push((self.begun, len));
             self.zero(len..self.len());
         }
+        // Growth writes out the old last block first, and a file system may store that much alone.
+        const BLOCK_BYTES: u64 = 4096;
+        let block_end = self.len().next_multiple_of(BLOCK_BYTES);
+        if self.len() < block_end && block_end < len {
+            self.lengths.push((self.begun, block_end..=block_end));
+        }
         self.lengths.push((self.begun, len..=len));
     }
 
