@@ -69,8 +69,8 @@ const ARMS: [Arm; 9] = [
     arm("strict", 0.003, 8, Rule::Strict),
     // Stable popularity in a cache too small to see it quickly, or beside scans.
     arm("patient", 0.02, 64, Rule::Strict).discounting_scans(),
-    // Bursts of reuse on top of stable popularity.
-    arm(WIDE, 0.08, 16, Rule::Strict),
+    // Bursts of reuse on top of stable popularity, and a large cache that has only just filled.
+    arm(WIDE, 0.25, 16, Rule::Strict),
     // Databases, and whatever has a reuse pattern of its own.
     arm("forecast", 0.01, 16, Rule::Forecast),
     // Such a pattern, among pages that differ in popularity.

@@ -4,6 +4,7 @@ use super::arms::MAX_ARMS;
 use super::clock::Tick;
 use super::ghosts::SCANNED_HASTE;
 use super::record::Record;
+use crate::memory::prefetch;
 
 /// Room for the pages that the shadows hold, which overlap, and for about as much history as the
 /// pool's ghosts have.
@@ -75,8 +76,19 @@ impl Directory {
         }
     }
 
+    fn first_slot(&self, tag: u32) -> usize {
+        ((u64::from(tag) * (self.tags.len() / WAYS) as u64) >> 32) as usize * WAYS
+    }
+
+    pub fn prefetch(&self, tag: u32) {
+        let first = self.first_slot(tag);
+        prefetch(&self.tags[first]);
+        prefetch(&self.pages[first]);
+        prefetch(&self.pages[first + WAYS - 1]);
+    }
+
     pub fn look_up(&self, tag: u32, now: Tick) -> Lookup {
-        let first = ((u64::from(tag) * (self.tags.len() / WAYS) as u64) >> 32) as usize * WAYS;
+        let first = self.first_slot(tag);
         let (tags, pages) = (&self.tags[first..][..WAYS], &self.pages[first..][..WAYS]);
         if let Some(way) = tags.iter().position(|&known| known == tag) {
             return Lookup::Found(first + way);

@@ -22,16 +22,19 @@ const LOG_SHIFT: u32 = f32::MANTISSA_DIGITS - 9;
 pub(super) const COUNT_HALF_LIFE: HalfLife = HalfLife::turnovers(16);
 /// How what was seen fades. It must outlast the oldest span.
 const MEMORY: HalfLife = HalfLife::turnovers(64);
-/// The returns that a class must show before its own record outweighs its family's, and that a
-/// family must show to outweigh the first guess.
-const PRIOR_RETURNS: f32 = 6.0;
+/// The returns that a family must show at an age to outweigh the first guess.
+const FAMILY_PRIOR_RETURNS: f32 = 2.0;
+/// The returns that a class must show at an age to outweigh what its family and older ages say.
+const CLASS_PRIOR_RETURNS: f32 = 10.0;
 /// The power to which each class's factor is raised. The clues overlap, so whole factors would
 /// count the same evidence twice.
 const TRUST: f32 = 0.7;
 /// A row is worked out afresh after this many reports, which then cost more than that does. A new
 /// row changes faster, so its wait starts at nothing and grows by the step.
-const LONGEST_WAIT: u16 = 128;
+const LONGEST_WAIT: u16 = 512;
 const WAIT_STEP: u16 = 2;
+/// The highest chance of a return that is ever guessed.
+const SUREST: f32 = 0.9;
 
 const ROWS_PER_FAMILY: usize = 1 + Record::HISTORIES + Record::SOURCES + Record::WARMTHS;
 const ROWS: usize = Record::FAMILIES * ROWS_PER_FAMILY;
@@ -101,12 +104,26 @@ struct Row {
 
 impl Row {
     /// The chance of a return in each span, pulled toward `prior` while there are few.
-    fn chances(&self, prior: &[f32; SPANS]) -> [f32; SPANS] {
+    fn chances(&self, prior: &[f32; SPANS], prior_returns: f32) -> [f32; SPANS] {
         std::array::from_fn(|span| {
             let returned = self.returned[span];
-            (returned + PRIOR_RETURNS)
-                / (returned + self.stayed_away[span] + PRIOR_RETURNS / prior[span])
+            (returned + prior_returns)
+                / (returned + self.stayed_away[span] + prior_returns / prior[span])
         })
+    }
+
+    /// What to expect of a class in each span: its family's chance, scaled by how the class has
+    /// differed at older ages, each counting half as much as the one before. Younger ages say
+    /// nothing, since the pages of a loop stay away until they are due.
+    fn expected(&self, family: &[f32; SPANS]) -> [f32; SPANS] {
+        let (mut chances, mut returned, mut expected) = (*family, 0.0, 0.0);
+        for span in (0..SPANS).rev() {
+            chances[span] = (family[span] * (1.0 + returned) / (1.0 + expected)).min(SUREST);
+            let reached = self.returned[span] + self.stayed_away[span];
+            returned = (returned + self.returned[span]) / 2.0;
+            expected = (expected + reached * family[span]) / 2.0;
+        }
+        chances
     }
 
     fn fade(&mut self, now: Tick) {
@@ -215,12 +232,13 @@ impl LifeTable {
             // loop is kept.
             let guess = std::array::from_fn(|span| {
                 let returns = (1 + family) as f32 * span_width(span);
-                (returns / (span_start(span) + TICKS_PER_TURNOVER as f32)).min(0.9)
+                (returns / (span_start(span) + TICKS_PER_TURNOVER as f32)).min(SUREST)
             });
-            self.families[family] = row.chances(&guess);
+            self.families[family] = row.chances(&guess, FAMILY_PRIOR_RETURNS);
             best_rates(&self.families[family])
         } else {
-            let rates = best_rates(&row.chances(&self.families[family]));
+            let expected = row.expected(&self.families[family]);
+            let rates = best_rates(&row.chances(&expected, CLASS_PRIOR_RETURNS));
             let base = &forecast.0[family * ROWS_PER_FAMILY];
             std::array::from_fn(|span| {
                 (f32::from(rates[span] - base[span].load(Relaxed)) * TRUST) as i16

@@ -1,8 +1,8 @@
 //! The default policy. `docs/policy.md` gives the design.
 //!
 //! A hit rewrites its frame's [`Record`] at most once a tick, and takes no lock. A miss locks one
-//! [`Shard`]. A sample of both goes through the [`Feed`] to the [`Tuner`], which a sampled miss
-//! runs if no other thread is running it. No two of these locks are ever held together.
+//! [`Shard`]. A sample of both goes through the [`Feed`] to the [`Tuner`], which a miss runs
+//! now and then, if no other thread is running it. No two of these locks are ever held together.
 
 mod arms;
 mod clock;
@@ -217,16 +217,13 @@ impl Chameleon {
         record.with_warmth(warmth).in_group(group)
     }
 
-    /// Tells whether the page is one of the sample.
     #[inline]
-    fn sample(&self, access: Access, record: Record, event: Event) -> bool {
+    fn sample(&self, access: Access, record: Record, event: Event) {
         let hash = self.hash(access.key);
-        let is_sampled = self.is_sampled(hash);
-        if is_sampled {
-            self.feed
-                .push(access.lane, Sample::new(hash, record, event));
+        if self.is_sampled(hash) {
+            let sample = Sample::new(hash, record, event, self.clock.now());
+            self.feed.push(access.lane, sample);
         }
-        is_sampled
     }
 
     #[inline]
@@ -252,13 +249,11 @@ impl Chameleon {
     }
 
     #[inline(never)]
-    fn run_tuner(&self, lane: Lane) {
+    fn run_tuner(&self) {
         let Some(mut tuner) = self.tuner.try_lock() else {
             return;
         };
-        let now = self.clock.now();
-        self.feed
-            .drain(lane, |sample| tuner.observe(sample, now, &self.forecast));
+        tuner.catch_up(&self.feed, self.clock.now(), &self.forecast);
         if tuner.tuning() != self.tuning() {
             self.tuning.store(tuner.tuning().to_bits(), Relaxed);
         }
@@ -295,10 +290,13 @@ impl Replacer for Chameleon {
         shard.insert(&self.records, frame, record, tuning);
         shard.line.count_miss(run_length);
         let batch = shard.count_miss(if record.is_scanned() { run_length } else { 0 });
+        let is_tuner_due =
+            self.is_sampled(hash) && (shard.count_sample() || self.feed.is_filling());
         drop(shard);
 
-        if self.sample(access, record, Event::Used(outcome)) {
-            self.run_tuner(access.lane);
+        self.sample(access, record, Event::Used(outcome));
+        if is_tuner_due {
+            self.run_tuner();
         }
         if let Some((steps, frames)) = batch {
             self.clock.advance(steps, frames);
@@ -319,8 +317,8 @@ impl Replacer for Chameleon {
     }
 
     fn flushing(&self, lane: Lane) {
-        self.feed
-            .push(lane, Sample::new(0, Record::default(), Event::Flush));
+        let sample = Sample::new(0, Record::default(), Event::Flush, self.clock.now());
+        self.feed.push(lane, sample);
     }
 
     fn is_cold(&self, frame: FrameId) -> bool {

@@ -24,6 +24,11 @@ const VICTIM_ATTEMPTS: usize = 4;
 const CANDIDATE_ATTEMPTS: usize = 8;
 /// The reserve gives back half of what it did not need in this many turnovers.
 const RESERVE_TURNOVERS: usize = 4;
+/// A thread that has slept through a read finds the tuner's code and tables out of its core's cache,
+/// so the tuner runs once for this many sampled misses. That is too seldom to show in a p99.
+const MOST_SAMPLES_PER_TUNING: usize = 32;
+/// In a small pool it runs more often, so that its choices are not late.
+const FRAMES_PER_UNTUNED_SAMPLE: usize = 64;
 
 /// A page that was evicted.
 pub(super) struct Evicted {
@@ -49,6 +54,7 @@ pub(super) struct Shard {
     slack: usize,
     misses_since_review: usize,
     untimed_steps: usize,
+    untuned_samples: usize,
     search: VictimSearch<POOL_SHORTLIST>,
     /// The page of main that stood in the last duel, and its worth then.
     pub last_victim: (Record, f32),
@@ -70,6 +76,7 @@ impl Shard {
             slack: usize::MAX,
             misses_since_review: 0,
             untimed_steps: 0,
+            untuned_samples: 0,
             search: VictimSearch::new(POOL_SAMPLES, seed.wrapping_add(share.index as u64)),
             last_victim: Default::default(),
             sweep_slot: 0,
@@ -91,8 +98,17 @@ impl Shard {
         tuning.window_frames(self.frames).max(self.reserve)
     }
 
-    /// Counts a miss that is `scan_pages` into a scan. Now and then gives a batch of steps for the clock, with the pool's size. The
-    /// batches of all shards together are under half a tick.
+    /// Counts a sampled miss, and tells whether the tuner is due to run.
+    #[inline]
+    pub fn count_sample(&mut self) -> bool {
+        let batch = MOST_SAMPLES_PER_TUNING.min(self.pool_frames / FRAMES_PER_UNTUNED_SAMPLE);
+        let is_due = self.untuned_samples + 1 >= batch;
+        self.untuned_samples = if is_due { 0 } else { self.untuned_samples + 1 };
+        is_due
+    }
+
+    /// Counts a miss that is `scan_pages` into a scan. Now and then gives a batch of steps for the
+    /// clock, with the pool's size. The batches of all shards together are under half a tick.
     #[inline]
     pub fn count_miss(&mut self, scan_pages: u32) -> Option<(usize, usize)> {
         self.misses_since_review += 1;

@@ -1,9 +1,11 @@
 //! Runs the shadows on the sampled accesses, and says which tuning the pool should follow.
 
+use std::cmp::Reverse;
+
 use super::arms::{Steering, arms, detected};
 use super::clock::{HalfLife, TICKS_PER_TURNOVER, Tick, age_ticks};
 use super::directory::{Directory, Lookup};
-use super::feed::{Event, Sample};
+use super::feed::{Event, Feed, Sample};
 use super::forecast::{COUNT_HALF_LIFE, Forecast, LifeTable, span_of};
 use super::options::{Options, Part};
 use super::shadow::Shadow;
@@ -33,6 +35,10 @@ pub(super) struct Tuner {
     frames: usize,
     directory: Directory,
     shadows: Vec<Shadow>,
+    /// Empty between runs.
+    batch: Vec<Sample>,
+    /// When it last ran. No sample is taken to be older, so that its time never runs backwards.
+    last_run: Tick,
 
     board: Scoreboard,
     bandit: Thompson,
@@ -84,6 +90,8 @@ impl Tuner {
             sweep_slot: 0,
             flushes: 0,
             shadows,
+            batch: Vec::new(),
+            last_run: 0,
         }
     }
 
@@ -94,6 +102,7 @@ impl Tuner {
             *self = Self {
                 current: self.current,
                 switches: self.switches,
+                last_run: self.last_run,
                 ..fresh
             };
         }
@@ -103,7 +112,23 @@ impl Tuner {
         self.shadows[self.current].tuning
     }
 
-    pub fn observe(&mut self, sample: Sample, now: Tick, forecast: &Forecast) {
+    /// Observes what the feed holds, oldest first.
+    pub fn catch_up(&mut self, feed: &Feed, now: Tick, forecast: &Forecast) {
+        let mut batch = std::mem::take(&mut self.batch);
+        feed.drain(&mut batch);
+        batch
+            .iter()
+            .for_each(|sample| self.directory.prefetch(sample.tag()));
+        let since_last_run = age_ticks(self.last_run, now);
+        let age = |sample: &Sample| age_ticks(sample.time(), now).min(since_last_run) as Tick;
+        batch.sort_by_key(|sample| Reverse(age(sample)));
+        for sample in batch.drain(..) {
+            self.observe(sample, now.wrapping_sub(age(&sample)), forecast);
+        }
+        (self.batch, self.last_run) = (batch, now);
+    }
+
+    fn observe(&mut self, sample: Sample, now: Tick, forecast: &Forecast) {
         match (sample.event(), self.directory.look_up(sample.tag(), now)) {
             (Event::Used(outcome), Lookup::Found(slot)) => {
                 self.report(slot, true, now, forecast);
@@ -304,7 +329,7 @@ mod tests {
             let hit = pool_keeps_up && step > page && page < FRAMES;
             let event = Event::Used(if hit { Outcome::Hit } else { Outcome::Ghost });
             tuner.observe(
-                Sample::new(mix(page), Record::default(), event),
+                Sample::new(mix(page), Record::default(), event, 0),
                 step as Tick,
                 &forecast,
             );
