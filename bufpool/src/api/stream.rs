@@ -53,7 +53,7 @@ impl<'a, I: Iterator<Item = u64>> PageStream<'a, I> {
 
     /// Starts the first reads now, without waiting for them.
     pub fn start(&mut self) {
-        self.ahead.top_up();
+        self.ahead.start();
     }
 
     /// Whether the next page can be had without waiting for a read that is in flight.

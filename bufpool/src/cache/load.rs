@@ -32,6 +32,14 @@ pub(super) enum Ahead {
     Unknown,
 }
 
+/// When a batch's reads go to the device.
+#[derive(Clone, Copy)]
+pub(super) enum Start {
+    Now,
+    /// On a busy queue they wait for a few more, or for its next use, to share a system call.
+    Soon,
+}
+
 impl Ahead {
     pub fn started(self) -> Option<Resident> {
         match self {
@@ -90,10 +98,14 @@ impl<'a> ReadBatch<'a> {
     }
 
     /// Starts the reads. A failure is dropped: whoever wants the page reads it again, and learns.
-    pub fn submit(self) {
+    pub fn submit(self, start: Start) {
         if !self.pages.is_empty() {
             let (engine, queue) = (self.file.cache.engine(), self.queue);
-            engine.submit(queue, &mut self.into_requests(None));
+            let requests = &mut self.into_requests(None);
+            match start {
+                Start::Now => engine.submit(queue, requests),
+                Start::Soon => engine.submit_soon(queue, requests),
+            }
         }
     }
 

@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::iter::Fuse;
 
-use super::load::{Ahead, ReadBatch};
+use super::load::{Ahead, ReadBatch, Start};
 use super::{CachedFile, Intent};
 use crate::ids::{FrameId, Resident};
 use crate::memory::Standing;
@@ -57,16 +57,20 @@ impl<'a, I: Iterator<Item = u64>> LookAhead<'a, I> {
     }
 
     pub fn is_ready(&mut self) -> bool {
-        self.top_up();
+        let was_started = self.started > 0;
+        self.top_up(if was_started { Start::Now } else { Start::Soon });
         self.loading_frame().is_none_or(|frame| {
-            self.file.cache.poll_queue_of(frame);
+            // Polling would send a first read off alone, and it cannot have ended yet.
+            if was_started {
+                self.file.cache.poll_queue_of(frame);
+            }
             self.loading_frame().is_none()
         })
     }
 
     /// The next page, and how to ask for it.
     pub fn front(&mut self) -> Option<(u64, Intent)> {
-        self.top_up();
+        self.start();
         if self.prefetched <= PAGES_PREFETCHED / 4 {
             self.prefetch();
         }
@@ -120,7 +124,11 @@ impl<'a, I: Iterator<Item = u64>> LookAhead<'a, I> {
         found.state().has(LOADING).then_some(found.page().frame)
     }
 
-    pub fn top_up(&mut self) {
+    pub fn start(&mut self) {
+        self.top_up(Start::Now);
+    }
+
+    fn top_up(&mut self, start: Start) {
         if self.ahead.is_empty() {
             self.ask_for_allowance();
         }
@@ -135,7 +143,7 @@ impl<'a, I: Iterator<Item = u64>> LookAhead<'a, I> {
                 page,
                 place: Ahead::Unknown,
             }));
-            self.start_reads();
+            self.start_reads(start);
         }
     }
 
@@ -175,7 +183,7 @@ impl<'a, I: Iterator<Item = u64>> LookAhead<'a, I> {
         self.ahead.reserve(self.allowance);
     }
 
-    fn start_reads(&mut self) {
+    fn start_reads(&mut self, start: Start) {
         if self.allowance == 0 || self.started == self.ahead.len() {
             return;
         }
@@ -193,7 +201,7 @@ impl<'a, I: Iterator<Item = u64>> LookAhead<'a, I> {
             upcoming.place = place;
             self.started += 1;
         }
-        batch.submit();
+        batch.submit(start);
     }
 }
 

@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use super::load::ReadBatch;
+use super::load::{ReadBatch, Start};
 use super::{Cache, CachedFile};
 use crate::error::Result;
 use crate::ids::Resident;
@@ -43,7 +43,7 @@ impl CachedFile {
                 .counters
                 .add(Counter::PrefetchedPages, started.len());
             self.cache.let_age(&started);
-            batch.submit();
+            batch.submit(Start::Now);
         }
     }
 }

@@ -53,7 +53,10 @@ impl<'a> Request<'a> {
         let stream = wants_stream.then(|| {
             let depth = pages.min(rig.window_pages as usize);
             let mut stream = file.stream(fetched).depth(depth);
-            stream.start();
+            // Beside other requests it starts at `is_ready`, which lets them share a system call.
+            if rig.depth == 1 {
+                stream.start();
+            }
             stream
         });
         Request {
