@@ -64,7 +64,7 @@ const fn arm(name: &'static str, window_share: f32, half_life: u32, rule: Rule) 
 }
 
 /// The pool starts on the first, because it gives up least of what another arm would have kept.
-const ARMS: [Arm; 9] = [
+const ARMS: [Arm; 8] = [
     // Loops, and most block traces.
     arm("strict", 0.003, 8, Rule::Strict),
     // Stable popularity in a cache too small to see it quickly, or beside scans.
@@ -75,8 +75,6 @@ const ARMS: [Arm; 9] = [
     arm("forecast", 0.01, 16, Rule::Forecast),
     // Such a pattern, among pages that differ in popularity.
     arm("blend", 0.01, 16, Rule::Blend),
-    // The same where popularity drifts.
-    arm("nimble", 0.01, 2, Rule::Blend),
     // Nearly LRU, for working sets that move faster than the forecast learns.
     arm("recency", 0.01, 8, Rule::Recency),
     arm("detector", 0.1, 8, Rule::Strict).steered_by(Steering::Detector),

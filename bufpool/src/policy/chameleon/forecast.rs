@@ -78,11 +78,11 @@ impl Forecast {
     #[inline(always)]
     pub fn hits_per_tick(&self, record: Record, age_ticks: u32) -> f32 {
         let span = span_of(age_ticks);
-        let logs = rows_of(record).map(|row| i32::from(self.0[row][span].load(Relaxed)));
-        f32::from_bits(
-            1f32.to_bits()
-                .wrapping_add_signed(logs.iter().sum::<i32>() << LOG_SHIFT),
-        )
+        let log = |row: usize| i32::from(self.0[row][span].load(Relaxed));
+        // Not the array's `map`, which stays a call here.
+        let [family, history, source, warmth] = rows_of(record);
+        let sum = log(family) + log(history) + log(source) + log(warmth);
+        f32::from_bits(1f32.to_bits().wrapping_add_signed(sum << LOG_SHIFT))
     }
 }
 

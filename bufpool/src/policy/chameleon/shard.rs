@@ -16,7 +16,7 @@ const POOL_SAMPLES: usize = 16;
 /// Runners-up that are kept for later searches.
 const POOL_SHORTLIST: usize = 4;
 /// A duel's draws on average, since most only try to improve on the last victim.
-const USUAL_DRAWS: usize = 3;
+const USUAL_DRAWS: usize = 2;
 /// Pinned victims to pass over before settling for any frame.
 const VICTIM_ATTEMPTS: usize = 4;
 /// Refused candidates to pass over before main's victim goes whatever its worth. A whole window of

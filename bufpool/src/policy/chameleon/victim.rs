@@ -5,7 +5,7 @@ use super::tuning::Ranking;
 use crate::policy::hash::{GOLDEN_STEP, mix, scale};
 
 /// Draws that are enough while the last victim is still there to be beaten.
-const DRAWS_WHILE_STANDING: usize = 2;
+const DRAWS_WHILE_STANDING: usize = 1;
 const EMPTY: u64 = u64::MAX;
 
 /// Looks at a few slots, and keeps a shortlist of the worst `N` that it has seen. Most candidates
