@@ -18,7 +18,7 @@ use crate::locks::Level;
 use crate::look_ahead::LookAhead;
 use crate::pooled_file::PooledFile;
 use crate::settings::Settings;
-use crate::wal_index::{Mapping, Region};
+use crate::wal_index::{Mapping, Region, WRITER_SLOT};
 use crate::{pragmas, registry};
 
 pub(crate) struct Connection<'a> {
@@ -185,6 +185,9 @@ impl<'a> Connection<'a> {
             return Err(Error::unlogged(code::IOERR_SHMLOCK));
         };
         if flags & flag::SHM_UNLOCK != 0 {
+            if slots.contains(&WRITER_SLOT) && mapping.holds(WRITER_SLOT) {
+                self.database.log_tail.discard();
+            }
             mapping.unlock(slots);
             return Ok(());
         }

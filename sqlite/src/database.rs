@@ -12,7 +12,10 @@ use parking_lot::Mutex;
 use crate::error::{Error, Result};
 use crate::ffi::{StockFile, code};
 use crate::locks::{Level, Locks};
+use crate::log_tail::LogTail;
 use crate::pooled_file::PooledFile;
+use crate::shared_pool::SharedPool;
+use crate::spool::Spool;
 use crate::wal_index::{Mapping, WalIndex};
 
 /// The kernel keeps a killed process's lock until it has wound up that process's I/O, which takes
@@ -45,13 +48,14 @@ pub(crate) struct Database {
     /// that `SQLITE_BUSY` comes from a statement, where the busy handler can wait it out.
     file: OnceLock<PooledFile>,
     taking: Mutex<()>,
-    pool: Arc<Pool>,
+    pool: Arc<SharedPool>,
     pub locks: Mutex<Locks>,
     wal_index: Mutex<Weak<WalIndex>>,
+    pub log_tail: LogTail,
 }
 
 impl Database {
-    pub fn new(id: FileId, path: &Path, pool: Arc<Pool>, writable: bool) -> Self {
+    pub fn new(id: FileId, path: &Path, pool: Arc<SharedPool>, writable: bool) -> Self {
         Self {
             id,
             path: path.to_owned(),
@@ -59,6 +63,7 @@ impl Database {
             process: std::process::id(),
             file: OnceLock::new(),
             taking: Mutex::default(),
+            log_tail: LogTail::new(Spool::new(pool.clone(), path)),
             pool,
             locks: Mutex::default(),
             wal_index: Mutex::default(),
@@ -80,6 +85,11 @@ impl Database {
 
     pub fn file_if_taken(&self) -> Option<&PooledFile> {
         self.file.get()
+    }
+
+    /// Zero while that is not known.
+    pub fn page_bytes(&self) -> usize {
+        self.file.get().map_or(0, PooledFile::database_page_bytes)
     }
 
     /// The file, taken now if need be. `stock` is the caller's own handle on it.

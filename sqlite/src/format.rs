@@ -1,4 +1,6 @@
-//! The little that the VFS knows of SQLite's file format. Any bytes may be passed off as either part.
+//! The little that the VFS knows of SQLite's file format. Any bytes may be passed off as any part.
+
+use std::ops::Range;
 
 pub(crate) const HEADER_BYTES: usize = 100;
 const PAGE_SIZE_AT: usize = 16;
@@ -43,6 +45,43 @@ pub(crate) fn children(page: &[u8]) -> impl Iterator<Item = u32> {
         .map_while(move |cell| short(CELL_POINTERS_AT + 2 * cell))
         .chain([LAST_CHILD_AT])
         .map_while(|at| Some(u32::from_be_bytes(*page.get(at..)?.first_chunk()?)))
+}
+
+pub(crate) const FRAME_HEADER_BYTES: u64 = 24;
+const LOG_HEADER_BYTES: u64 = 32;
+/// Zero unless the frame ends a commit.
+const PAGES_AFTER_COMMIT: Range<usize> = 4..8;
+/// Zeros in a header that will be written again.
+const SALT_AND_CHECKSUM: Range<usize> = 8..24;
+
+/// What a write to the write-ahead log is of.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum LogWrite {
+    FrameHeader,
+    /// A frame's header that makes a commit of the frames up to it.
+    CommitHeader,
+    Page,
+    Other,
+}
+
+impl LogWrite {
+    pub fn of(offset: u64, bytes: &[u8], page_bytes: usize) -> Self {
+        let frame_bytes = FRAME_HEADER_BYTES + page_bytes as u64;
+        let in_frame = offset
+            .checked_sub(LOG_HEADER_BYTES)
+            .map(|at| at % frame_bytes);
+        let is_set = |field: Range<usize>| bytes[field].iter().any(|&byte| byte != 0);
+        match in_frame.filter(|_| page_bytes > 0) {
+            Some(FRAME_HEADER_BYTES) if bytes.len() == page_bytes => Self::Page,
+            Some(0) if bytes.len() as u64 == FRAME_HEADER_BYTES => {
+                match is_set(PAGES_AFTER_COMMIT) && is_set(SALT_AND_CHECKSUM) {
+                    true => Self::CommitHeader,
+                    false => Self::FrameHeader,
+                }
+            }
+            _ => Self::Other,
+        }
+    }
 }
 
 #[cfg(test)]

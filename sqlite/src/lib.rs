@@ -34,11 +34,14 @@ mod error;
 mod ffi;
 mod format;
 mod locks;
+mod log_tail;
 mod look_ahead;
 mod pooled_file;
 mod pragmas;
 mod registry;
 mod settings;
+mod shared_pool;
+mod spool;
 mod wal_index;
 mod walk;
 

@@ -1,6 +1,9 @@
 //! The databases and pools that this process has open.
 
 use std::collections::BTreeMap;
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
 use std::sync::{Arc, Weak};
 
 use bufpool::Pool;
@@ -11,6 +14,7 @@ use crate::error::{Error, Result};
 use crate::ffi::{FileName, code};
 use crate::pooled_file::POOL_PAGE_BYTES;
 use crate::settings::Settings;
+use crate::shared_pool::SharedPool;
 
 /// Held while a database closes, so that an opener never finds the file locked by this process.
 static REGISTRY: Mutex<Registry> = Mutex::new(Registry::new(0));
@@ -18,7 +22,7 @@ static REGISTRY: Mutex<Registry> = Mutex::new(Registry::new(0));
 struct Registry {
     process: u32,
     databases: BTreeMap<FileId, Weak<Database>>,
-    pools: BTreeMap<String, Weak<Pool>>,
+    pools: BTreeMap<String, Weak<SharedPool>>,
 }
 
 impl Registry {
@@ -39,7 +43,7 @@ impl Registry {
         registry
     }
 
-    fn pool(&mut self, settings: &Settings) -> bufpool::Result<Arc<Pool>> {
+    fn pool(&mut self, settings: &Settings) -> bufpool::Result<Arc<SharedPool>> {
         if let Some(pool) = self.pools.get(&settings.pool_name).and_then(Weak::upgrade) {
             return Ok(pool);
         }
@@ -48,7 +52,7 @@ impl Registry {
         if let Some(bytes) = settings.memory_bytes {
             builder = builder.memory(bytes);
         }
-        let pool = Arc::new(builder.build()?);
+        let pool = SharedPool::new(builder.build()?);
         self.pools
             .insert(settings.pool_name.clone(), Arc::downgrade(&pool));
         Ok(pool)
@@ -87,6 +91,13 @@ pub(crate) fn join(
         name.host().log(code::WARNING, &text);
     }
     Ok(database)
+}
+
+/// The open database that has this write-ahead log. Give it back to [`leave`].
+pub(crate) fn join_by_log(log: &Path) -> Option<Arc<Database>> {
+    let path = log.as_os_str().as_bytes().strip_suffix(b"-wal")?;
+    let id = FileId::of(OsStr::from_bytes(path).as_ref()).ok()?;
+    Registry::lock().databases.get(&id)?.upgrade()
 }
 
 /// The last connection to leave closes the file, and the last file stops its pool.

@@ -13,6 +13,8 @@ use crate::error::{Error, Result};
 
 /// `SQLITE_SHM_NLOCK`.
 const SLOTS: usize = 8;
+/// The lock of the one connection that may add to the log.
+pub(crate) const WRITER_SLOT: usize = 0;
 
 /// Atomics, because SQLite writes here through shared references, from many threads.
 pub(crate) type Region = Arc<[AtomicU64]>;
@@ -67,6 +69,10 @@ impl Mapping {
             slot.is_exclusive = is_exclusive;
         }
         Ok(())
+    }
+
+    pub fn holds(&self, slot: usize) -> bool {
+        self.held[slot]
     }
 
     pub fn unlock(&mut self, range: Range<usize>) {

@@ -3,6 +3,7 @@
 mod abi;
 mod file_methods;
 mod host;
+mod log_methods;
 mod stock_file;
 mod vfs;
 

@@ -17,7 +17,7 @@ pub(crate) struct StockFile<'a> {
     name: PhantomData<FileName<'a>>,
 }
 
-fn check(code: c_int) -> Result<()> {
+pub(super) fn check(code: c_int) -> Result<()> {
     match code {
         code::OK => Ok(()),
         code => Err(Error::unlogged(code)),

@@ -8,7 +8,9 @@ use parking_lot::Mutex;
 use super::abi::{Api, File, Vfs, code, flag};
 use super::file_methods::Handle;
 use super::host::{FileName, Host};
+use super::log_methods;
 use crate::connection::Connection;
+use crate::registry;
 
 pub(super) const NAME: &CStr = c"chameleon";
 /// The first to keep an extension loaded on request. It also sends `SQLITE_FCNTL_SYNC`.
@@ -73,7 +75,7 @@ pub(crate) fn register(api: Api) -> Result<(), &'static str> {
     }
 }
 
-/// Journals, logs and temporary files are the stock VFS's from here on.
+/// Journals and temporary files are the stock VFS's from here on.
 unsafe extern "C" fn open(
     vfs: *mut Vfs,
     name: *const c_char,
@@ -96,7 +98,14 @@ unsafe extern "C" fn open(
             }
         }
         let Some(connection) = connection else {
-            return ((*host.stock).open)(host.stock, name, file, flags, granted_flags);
+            let opened = ((*host.stock).open)(host.stock, name, file, flags, granted_flags);
+            if opened == code::OK
+                && flags & flag::OPEN_WAL != 0
+                && let Some(database) = registry::join_by_log(FileName::new(host, name).path())
+            {
+                log_methods::take_over(file, host, database);
+            }
+            return opened;
         };
         if let Some(granted) = granted_flags.as_mut() {
             *granted = match connection.is_read_only() {
