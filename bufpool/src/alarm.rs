@@ -4,6 +4,7 @@
 use std::collections::BTreeMap;
 use std::io;
 use std::sync::Arc;
+use std::task::{Context, Poll};
 use std::time::Instant;
 
 // Not the model checker's, which has no clock.
@@ -48,6 +49,17 @@ impl Alarms {
         }
         schedule.waiters.insert(key, waiter);
         Ok(Alarm { shared, key })
+    }
+
+    /// Ends at once if there can be no thread, or under the model checker.
+    pub async fn sleep_until(&self, at: Instant) {
+        let mut alarm = None;
+        let poll = |context: &mut Context<'_>| {
+            let set = || self.set(at, Waiter::new(context.waker().clone())).ok();
+            alarm = (Instant::now() < at && !cfg!(shuttle)).then(set).flatten();
+            alarm.as_ref().map_or(Poll::Ready(()), |_| Poll::Pending)
+        };
+        std::future::poll_fn(poll).await
     }
 }
 

@@ -1,7 +1,7 @@
 //! One attempt to latch a page, as steps that never block. A thread or a future drives them.
 
 use std::sync::{Arc, OnceLock};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use blockdev::Request;
 
@@ -15,6 +15,10 @@ use crate::ids::{FrameId, PageKey, Resident};
 use crate::memory::state::{CROWDED, LOADING};
 use crate::memory::{Claim, Contender, Found, ReadLatch, Standing, State, WriteLatch};
 use crate::recorder::Use;
+
+/// A miss that waits for a write may run out of patience, or be left a clean page by a guard whose
+/// drop tells nobody. This is long beside a healthy batch, and short beside a log that is stuck.
+pub(super) const LOOK_AGAIN_AFTER: Duration = Duration::from_millis(10);
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Intent {
@@ -115,7 +119,7 @@ impl<'a> Acquisition<'a> {
                 }
                 Step::WriteVictims(obstacle) if writeback.writes_in_background() => {
                     writeback.demand_writers()?;
-                    cache.wait_out(obstacle);
+                    cache.sleep_on(obstacle, Some(Instant::now() + LOOK_AGAIN_AFTER));
                 }
                 Step::WriteVictims(_) if writeback.write_victims() => {}
                 Step::WriteVictims(obstacle) | Step::Wait(obstacle) => cache.wait_out(obstacle),

@@ -2,11 +2,12 @@
 
 use std::pin::Pin;
 use std::task::{Context, Poll};
+use std::time::Instant;
 
 use blockdev::Watch;
 
 use super::Cache;
-use super::acquire::{Acquisition, Latch, Step};
+use super::acquire::{Acquisition, LOOK_AGAIN_AFTER, Latch, Step};
 use super::polling::PollTimer;
 use super::wait::Obstacle;
 use crate::alarm::Alarm;
@@ -55,7 +56,9 @@ impl<'a> Future for Acquiring<'a> {
         self.asleep = None;
         loop {
             let polled = self.polling_for.take();
-            let mut deadline = None;
+            let waiter = || Waiter::new(context.waker().clone());
+            let alarm_at = |at| cache.writeback.alarms().set(at, waiter());
+            let mut _alarm = None;
             let obstacle = match polled {
                 Some((obstacle, _)) => obstacle,
                 None => match self.acquisition.step(Standing::Requested)? {
@@ -73,11 +76,16 @@ impl<'a> Future for Acquiring<'a> {
                         obstacle
                     }
                     Step::WriteVictims(obstacle) => {
-                        cache.writeback.demand_writers().map(|()| obstacle)?
+                        cache.writeback.demand_writers()?;
+                        // With no alarm, the end of the write still wakes it.
+                        _alarm = alarm_at(Instant::now() + LOOK_AGAIN_AFTER).ok();
+                        obstacle
                     }
                     Step::Wait(obstacle) => obstacle,
                     Step::WaitUntil(obstacle, until) => {
-                        deadline = until;
+                        _alarm = until.map(alarm_at).transpose().map_err(|cause| {
+                            Error::io("cannot start the thread that times waits", cause)
+                        })?;
                         obstacle
                     }
                     Step::Yield => break,
@@ -101,10 +109,6 @@ impl<'a> Future for Acquiring<'a> {
                     break;
                 }
             }
-            let waiter = || Waiter::new(context.waker().clone());
-            let _alarm = (deadline.map(|at| cache.alarms.set(at, waiter())))
-                .transpose()
-                .map_err(|cause| Error::io("cannot start the thread that times waits", cause))?;
             let waiter = waiter();
             let id = waiter.id;
             if cache.register(obstacle, waiter) {

@@ -32,7 +32,6 @@ pub(crate) use look_ahead::LookAhead;
 pub(crate) use polling::Polling;
 
 use self::{fence::Fence, frame_line::FrameLine, prefetched::Prefetched, read_ahead::ReadAhead};
-use crate::alarm::Alarms;
 use crate::error::Result;
 use crate::memory::{KeySpace, Memory, Transfers, WriteLatch};
 use crate::policy::{AnyReplacer, Hint, PolicyStats, Replacer, Ticker};
@@ -55,7 +54,6 @@ pub(crate) struct Cache {
     /// The allowances of all live streams.
     stream_frames: CachePadded<AtomicUsize>,
     frame_line: FrameLine,
-    alarms: Alarms,
 }
 
 /// One user's way to a file's pages. Its first fields are all that a hit needs.
@@ -95,7 +93,6 @@ impl Cache {
             recorder: Recorder::default(),
             stream_frames: CachePadded::default(),
             frame_line: FrameLine::new(Duration::ZERO),
-            alarms: Alarms::default(),
         }
     }
 

@@ -3,10 +3,9 @@
 use std::cmp::Reverse;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use super::flush::OnGuard;
-use super::workers::Outcome;
 use super::{OpenFile, WriteBack};
 use crate::ids::FrameId;
 use crate::memory::state::EXCLUSIVE;
@@ -87,15 +86,7 @@ impl WriteBack {
             return;
         };
         if let Some(delay) = self.pace(limit, file) {
-            let slept = Outcome::new();
-            let alarm = slept.clone();
-            let sleep = move || {
-                thread::sleep(delay);
-                alarm.set(Ok(()));
-            };
-            if self.timers.run(sleep).is_ok() {
-                let _ = slept.wait_async().await;
-            }
+            self.alarms.sleep_until(Instant::now() + delay).await;
         }
         self.memory
             .room()

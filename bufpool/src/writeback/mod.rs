@@ -22,6 +22,7 @@ pub(crate) use victims::Behind;
 use self::dirty_list::{DirtyFrames, DirtyList};
 use self::{async_flush::SharedFlush, dirty_limit::DirtyLimit, lsn::OldestLsns};
 use self::{registry::Registry, staging::Staging, victims::DirtyVictims, workers::Workers};
+use crate::alarm::Alarms;
 use crate::error::{Error, Result};
 use crate::ids::{FileId, FrameId, PageKey};
 use crate::memory::state::DIRTY;
@@ -55,8 +56,7 @@ pub(crate) struct WriteBack {
     /// Their jobs never wait for a guard, so a guard's holder may wait for them.
     writers: Arc<Workers>,
     flushers: Arc<Workers>,
-    /// They sleep on behalf of tasks, which may hold guards that the flushers wait for.
-    timers: Arc<Workers>,
+    alarms: Alarms,
 }
 
 /// A file whose pages can be in the pool.
@@ -110,7 +110,7 @@ impl WriteBack {
             async_flush: Arc::default(),
             writers: Workers::new("bufpool-writer"),
             flushers: Workers::new("bufpool-flusher"),
-            timers: Workers::new("bufpool-timer"),
+            alarms: Alarms::default(),
             memory,
             policy,
         };
@@ -125,9 +125,13 @@ impl WriteBack {
         self.writes_in_background
     }
 
+    pub fn alarms(&self) -> &Alarms {
+        &self.alarms
+    }
+
     /// Waits for the work that threads have been given, and ends them.
     pub fn stop(&self, then: impl FnOnce()) {
-        let all = [&self.flushers, &self.writers, &self.timers];
+        let all = [&self.flushers, &self.writers];
         all.iter().for_each(|workers| workers.stop());
         then();
         all.iter().for_each(|workers| workers.resume_panic());

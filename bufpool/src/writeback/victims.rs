@@ -3,7 +3,6 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::time::Duration;
 
 use super::flush::OnGuard;
 use super::{OpenFile, WriteBack};
@@ -13,7 +12,7 @@ use crate::memory::Standing;
 use crate::memory::state::DIRTY;
 use crate::policy::Replacer;
 use crate::store::MOST_PAGES_PER_BATCH;
-use crate::sync::{AtomicBool, AtomicU64, AtomicUsize, Mutex, Ordering::SeqCst, thread};
+use crate::sync::{AtomicU64, AtomicUsize, Mutex, Ordering::SeqCst};
 
 /// The policy has given these frames up early, so they are kept to about 1% of the pool.
 const FRAMES_PER_DIRTY_VICTIM: usize = 128;
@@ -23,9 +22,6 @@ const FRAMES_PER_DIRTY_VICTIM_IF_SMALL: usize = 32;
 /// Dirty neighbours written along with a victim, on each side. They cost almost nothing now, and
 /// would each cost a write later. Only cold ones go, since others would be written twice.
 const MOST_NEIGHBOURS: u64 = 32;
-
-/// Long beside a healthy batch, and short beside a log that is stuck.
-const LOOK_AGAIN_AFTER: Duration = Duration::from_millis(10);
 
 /// Pages here stay readable, and a use takes them back. Such entries are dropped when reached.
 #[derive(Default)]
@@ -37,7 +33,6 @@ pub(super) struct DirtyVictims {
     /// Victims in the rounds that failed. They leave the queue, so that they do not clog it.
     failures: AtomicU64,
     last_error: Mutex<Option<Error>>,
-    has_alarm: AtomicBool,
 }
 
 struct Queue {
@@ -144,31 +139,12 @@ impl WriteBack {
 
     /// Has threads write the victims that are waiting, however few.
     pub fn demand_writers(self: &Arc<Self>) -> Result<()> {
-        self.wake_misses_later();
         let mut queues = self.victims.queues.lock();
         let unserved = queues.iter().filter(|(_, queue)| !queue.has_writer);
         let unserved: Vec<FileId> = unserved.map(|(&id, _)| id).collect();
         unserved
             .into_iter()
             .try_for_each(|id| self.start_writer(&mut queues, id))
-    }
-
-    /// A miss that waits for a write may run out of patience, or be left a clean page by a guard
-    /// whose drop tells nobody.
-    fn wake_misses_later(self: &Arc<Self>) {
-        // The model checker has no clock, and would do nothing else.
-        if cfg!(shuttle) || self.victims.has_alarm.swap(true, SeqCst) {
-            return;
-        }
-        let writeback = self.clone();
-        let alarm = move || {
-            thread::sleep(LOOK_AGAIN_AFTER);
-            writeback.victims.has_alarm.store(false, SeqCst);
-            writeback.memory.room().notify();
-        };
-        if self.timers.run(alarm).is_err() {
-            self.victims.has_alarm.store(false, SeqCst);
-        }
     }
 
     /// Writes one file's waiting victims on this thread. Returns whether there were any.
