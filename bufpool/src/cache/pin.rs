@@ -2,6 +2,7 @@
 
 use super::{CachedFile, Intent};
 use crate::error::{ErrorKind, Result};
+use crate::memory::state::CROWDED;
 use crate::memory::{Contender, Found, Pin, ReadLatch, WriteLatch};
 use crate::recorder::Use;
 
@@ -22,8 +23,22 @@ impl CachedFile {
 
     /// Waits for no guard, so the caller may have one on the page.
     fn pin_at_once(&self, page: u64) -> Option<Pin> {
-        let found = self.pages.find(page)?;
-        (self.cache.memory.pin(found.page())).inspect(|_| self.note_hit(found, Use::Read))
+        loop {
+            let found = self.pages.find(page)?;
+            if let Some(pin) = self.cache.memory.pin(found.page()) {
+                self.note_hit(found, Use::Read);
+                return Some(pin);
+            }
+            let is_peeked = found.state().readers() > 0 && !found.state().has(CROWDED);
+            if !is_peeked || self.store().check_usable().is_err() {
+                return None;
+            }
+            // Only peeks leave a page untracked. One may be the caller's, so this passes any writer.
+            if let Some(latch) = found.try_read(true) {
+                self.note_use(found, Use::Read, false);
+                return Some(self.pin_latched(&latch));
+            }
+        }
     }
 
     fn pin_latched(&self, latch: &ReadLatch<'_>) -> Pin {

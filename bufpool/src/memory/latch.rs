@@ -6,7 +6,7 @@ use std::ops::{Deref, DerefMut};
 use std::ptr::NonNull;
 
 use super::frames::order_latch_before_changes;
-use super::state::{COPYING, DIRTY, EXCLUSIVE, HELD, MODIFIED};
+use super::state::{COPYING, DIRTY, EXCLUSIVE, HELD, MODIFIED, PARKED};
 use super::{Frame, Memory, Standing, State};
 use crate::ids::{FrameId, Resident};
 
@@ -80,6 +80,10 @@ impl<'a> ReadLatch<'a> {
                 crate::sync::thread::yield_now();
             } else if (self.0.frame).replace(state, latched.with_standing(Standing::Tracked)) {
                 order_latch_before_changes();
+                if state.has(PARKED) {
+                    // One who waits only for readers must learn that there is a writer now.
+                    self.0.memory.frames.release(self.0.id, |state| state);
+                }
                 return Ok((WriteLatch(ManuallyDrop::new(self).0), state.standing()));
             }
         }

@@ -1,10 +1,13 @@
 //! Owned guards, pins and optimistic guards.
 
 use std::mem::forget;
+use std::sync::mpsc;
 use std::thread;
+use std::time::Duration;
 
 use bufpool::{ErrorKind, File, FileOptions, Pool};
 use bufpool_tests::{Fixture, set_word, word};
+use futures::FutureExt;
 use futures::executor::block_on;
 
 fn numbered(frames: usize) -> Fixture {
@@ -162,4 +165,35 @@ fn leaks_cost_no_more_than_their_frames() {
     read_all(file);
     assert!(kept.iter().all(|&byte| byte == 0));
     assert_eq!(pool.gauges().pinned_pages, 6);
+}
+
+#[test]
+fn a_page_can_be_pinned_under_a_peek_that_a_writer_waits_for() {
+    let Fixture { file, .. } = &numbered(16);
+    file.prefetch([3]).unwrap();
+    while !file.is_resident(3) {}
+    let peek = file.read_if_resident(3).unwrap().unwrap();
+    let mut writer = Box::pin(file.write_async(3));
+    assert!((&mut writer).now_or_never().is_none());
+    let pin = file.pin_async(3).now_or_never().expect("the pin waits");
+    drop(peek);
+    drop(block_on(writer).unwrap());
+    read_all(file);
+    assert_eq!(word(&pin.unwrap().read().unwrap()), 3);
+    assert_eq!(file.stats().bytes_read, 64 * 4096);
+}
+
+#[test]
+fn an_optimistic_upgrade_gives_up_when_the_reader_in_its_way_upgrades() {
+    let Fixture { file, .. } = &numbered(4);
+    let (reader, sighting) = (file.read(3).unwrap(), file.optimistic(3).unwrap());
+    let (sender, receiver) = mpsc::channel();
+    thread::scope(|scope| {
+        scope.spawn(|| sender.send(sighting.upgrade().unwrap().is_none()));
+        while file.try_read(3).unwrap().is_some() {}
+        // Time to fall asleep, without which this passes in any case.
+        thread::sleep(Duration::from_millis(50));
+        let _writer = reader.try_upgrade().unwrap();
+        assert_eq!(receiver.recv_timeout(Duration::from_secs(60)), Ok(true));
+    });
 }
