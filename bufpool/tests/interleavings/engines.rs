@@ -5,7 +5,8 @@ use std::time::Duration;
 use bufpool::{ErrorKind, FileOptions, Pool};
 use shuttle::{future, thread};
 
-use super::{MOVED, MOVER, PAGE, PATH, World, explore, increment, original, pause};
+use crate::explore;
+use crate::world::{MOVED, MOVER, PAGE, PATH, World, increment, original, pause};
 
 impl World {
     /// Gives the page what it would have had at the start.
