@@ -111,6 +111,27 @@ fn a_full_disk_fails_the_transaction() {
 }
 
 #[test]
+fn a_full_disk_fails_a_transaction_whose_frames_were_kept_back() {
+    on_each_file_system(|machine, path| {
+        let db = Vfs::Pool.open(path);
+        run(&db, &format!("pragma journal_mode = wal; {}", fill_sql(10)));
+        let ballast = fill_disk(machine, 0);
+        // The first fails at its commit, and the second as it outgrows the pool.
+        for rows in [150, 3000] {
+            let sql = format!("begin; {} commit", fill_sql(rows));
+            assert_eq!(code_of(db.execute_batch(&sql)), ffi::SQLITE_FULL);
+            // SQLite may have rolled back only the statement.
+            let _ = db.execute_batch("commit");
+            assert_filled(&db, 10);
+        }
+        File::create(ballast).unwrap().sync_all().unwrap();
+        run(&db, &format!("delete from t; {}", fill_sql(3000)));
+        drop(db);
+        assert_filled(&Vfs::Stock.open(path), 3000);
+    });
+}
+
+#[test]
 fn a_full_disk_fails_the_checkpoint_and_keeps_the_log() {
     on_each_file_system(|machine, path| {
         let db = Vfs::Pool.open(path);

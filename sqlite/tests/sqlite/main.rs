@@ -6,6 +6,7 @@ mod failures;
 mod features;
 mod ledger;
 mod locking;
+mod log_tail;
 mod random_sql;
 mod scans;
 
