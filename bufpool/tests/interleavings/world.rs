@@ -51,7 +51,7 @@ impl World {
     /// A read of `MOVER` will now move `MOVED` to another frame.
     pub fn before_a_move() -> Self {
         let world = Self::new(4, 8);
-        for page in [0, MOVED, 2, 3, 6, MOVED, 6, 4, 3] {
+        for page in [0, MOVED, 2, 3, 6, MOVED, 6, 4, 4, 3] {
             drop(world.file.read(page).unwrap());
         }
         world
