@@ -184,14 +184,20 @@ impl<'a> Connection<'a> {
         let Some(mapping) = &mut self.wal_index else {
             return Err(Error::unlogged(code::IOERR_SHMLOCK));
         };
+        let (database, is_writers) = (&self.database, slots.contains(&WRITER_SLOT));
         if flags & flag::SHM_UNLOCK != 0 {
-            if slots.contains(&WRITER_SLOT) && mapping.holds(WRITER_SLOT) {
-                self.database.log_tail.discard();
+            // A forked child does not have the frames that were kept.
+            if is_writers && mapping.holds(WRITER_SLOT) && !database.is_inherited() {
+                database.log_tail.end_writes();
             }
             mapping.unlock(slots);
             return Ok(());
         }
-        mapping.lock(slots, flags & flag::SHM_EXCLUSIVE != 0)
+        mapping.lock(slots, flags & flag::SHM_EXCLUSIVE != 0)?;
+        if is_writers {
+            database.log_tail.begin_writes();
+        }
+        Ok(())
     }
 
     pub fn unmap_wal_index(&mut self, delete: bool) {

@@ -51,14 +51,12 @@ pub(crate) const FRAME_HEADER_BYTES: u64 = 24;
 const LOG_HEADER_BYTES: u64 = 32;
 /// Zero unless the frame ends a commit.
 const PAGES_AFTER_COMMIT: Range<usize> = 4..8;
-/// Zeros in a header that will be written again.
-const SALT_AND_CHECKSUM: Range<usize> = 8..24;
 
 /// What a write to the write-ahead log is of.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum LogWrite {
     FrameHeader,
-    /// A frame's header that makes a commit of the frames up to it.
+    /// The header of a commit's last frame, or of the padding after it.
     CommitHeader,
     Page,
     Other,
@@ -70,13 +68,12 @@ impl LogWrite {
         let in_frame = offset
             .checked_sub(LOG_HEADER_BYTES)
             .map(|at| at % frame_bytes);
-        let is_set = |field: Range<usize>| bytes[field].iter().any(|&byte| byte != 0);
         match in_frame.filter(|_| page_bytes > 0) {
             Some(FRAME_HEADER_BYTES) if bytes.len() == page_bytes => Self::Page,
             Some(0) if bytes.len() as u64 == FRAME_HEADER_BYTES => {
-                match is_set(PAGES_AFTER_COMMIT) && is_set(SALT_AND_CHECKSUM) {
-                    true => Self::CommitHeader,
-                    false => Self::FrameHeader,
+                match bytes[PAGES_AFTER_COMMIT] {
+                    [0, 0, 0, 0] => Self::FrameHeader,
+                    _ => Self::CommitHeader,
                 }
             }
             _ => Self::Other,

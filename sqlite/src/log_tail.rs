@@ -3,8 +3,11 @@
 //! SQLite makes two system calls for each frame. If a transaction outgrows its connection's cache,
 //! it also reads frames back and rewrites them. None of that need reach the kernel before the
 //! commit, so it is kept here, and goes out in a few large writes when the commit's header comes.
-//! Nothing that has been committed is ever kept, and any write that is not understood goes straight
-//! to the log, after all before it.
+//!
+//! What is kept when the writer lets go of its lock is thrown away, so no part of a commit may be.
+//! A commit's last header can be followed by its page and by padding, either of which a sync can
+//! split. So from any write that may be of such a header, all go straight to the log, until a whole
+//! header that is no commit's shows that another commit header is still to come.
 
 use std::ops::Range;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
@@ -32,8 +35,15 @@ struct Kept {
     bytes: Spool,
     /// Some versions of SQLite write a frame's page first. This is where its header is still to come.
     missing_header: Option<u64>,
-    /// Others write it last. This is where the last commit's page may be still to come.
-    commit_page: Option<u64>,
+    phase: Phase,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Phase {
+    /// In exclusive locking mode it is always so, and nothing would tell of a rollback.
+    NoWriter,
+    Uncommitted,
+    PerhapsCommitted,
 }
 
 impl LogTail {
@@ -43,7 +53,7 @@ impl LogTail {
             kept: Mutex::new(Kept {
                 bytes,
                 missing_header: None,
-                commit_page: None,
+                phase: Phase::NoWriter,
             }),
         }
     }
@@ -79,22 +89,25 @@ impl LogTail {
     ) -> Result<()> {
         let mut kept = self.kept.lock();
         let kind = LogWrite::of(offset, bytes, page_bytes);
-        let is_commit_page = kept.commit_page.take() == Some(offset);
-        if kind == LogWrite::CommitHeader {
-            kept.commit_page = Some(offset + FRAME_HEADER_BYTES);
+        kept.phase = match (kept.phase, kind) {
+            (Phase::NoWriter, _) => return log.write(offset, bytes),
+            (phase, LogWrite::Page) => phase,
+            (_, LogWrite::FrameHeader) => Phase::Uncommitted,
+            (_, LogWrite::CommitHeader | LogWrite::Other) => Phase::PerhapsCommitted,
+        };
+        let may_wait = kept.phase == Phase::Uncommitted;
+        let is_kept = kind != LogWrite::Other && self.keep(&mut kept, offset, bytes, kind);
+        if may_wait && is_kept {
+            return Ok(());
+        } else if may_wait && offset + bytes.len() as u64 <= self.start.load(SeqCst) {
+            // A change to a frame that has already gone out does not disturb the others.
+            return log.write(offset, bytes);
         }
-        let may_be_kept = kind != LogWrite::Other && !is_commit_page;
-        let must_go = !may_be_kept || kind == LogWrite::CommitHeader;
-        let is_kept = may_be_kept && self.keep(&mut kept, offset, bytes, kind);
-        // A change to a frame that has already gone out does not disturb the others.
-        if must_go || (!is_kept && offset + bytes.len() as u64 > self.start.load(SeqCst)) {
-            // After a failed write SQLite gives up the whole transaction.
-            (self.send(&mut kept, log)).inspect_err(|_| self.clear(&mut kept))?;
-        }
-        if is_kept {
-            Ok(())
-        } else {
-            log.write(offset, bytes)
+        // After a failed write SQLite gives up the whole transaction.
+        (self.send(&mut kept, log)).inspect_err(|_| self.clear(&mut kept))?;
+        match is_kept || (may_wait && self.keep(&mut kept, offset, bytes, kind)) {
+            true => Ok(()),
+            false => log.write(offset, bytes),
         }
     }
 
@@ -103,9 +116,16 @@ impl LogTail {
         self.send(&mut self.kept.lock(), log)
     }
 
-    /// For a writer that is done. What it has left here, it has rolled back.
-    pub fn discard(&self) {
-        self.clear(&mut self.kept.lock());
+    /// Call when a connection has taken the writer's lock.
+    pub fn begin_writes(&self) {
+        self.kept.lock().phase = Phase::Uncommitted;
+    }
+
+    /// Call before it lets go. What it has left here, it has rolled back.
+    pub fn end_writes(&self) {
+        let mut kept = self.kept.lock();
+        kept.phase = Phase::NoWriter;
+        self.clear(&mut kept);
     }
 
     fn span(&self, kept: &Kept) -> Range<u64> {
@@ -284,11 +304,9 @@ mod tests {
             for _ in 0..30 {
                 let most_spills = 1 << twins.random.u32(..10);
                 let (spills, commits) = (twins.random.usize(..most_spills), twins.random.bool());
+                twins.tail.begin_writes();
                 end = twins.transact(end, spills, commits);
-                // In exclusive locking mode nothing says that the writer is done.
-                if seed % 4 < 2 {
-                    twins.tail.discard();
-                }
+                twins.tail.end_writes();
                 let committed = if end == 0 {
                     0
                 } else {
@@ -304,21 +322,45 @@ mod tests {
     fn a_transaction_that_fits_takes_a_few_writes() {
         for seed in 0..2 {
             let mut twins = Twins::new(seed, 256);
-            twins.transact(0, 300, true);
-            assert!(twins.plain.writes.get() > 400);
+            twins.tail.begin_writes();
+            (0..300).for_each(|frame| twins.write_frame(frame, frame == 299, true));
             assert!(twins.ours.writes.get() < 10, "{:?}", twins.ours.writes);
         }
     }
 
     #[test]
-    fn a_page_that_a_sync_splits_goes_straight_to_the_log() {
-        for rest in [8, FRAME_HEADER_BYTES as usize, 512] {
-            let mut twins = Twins::new(1, 16);
-            twins.write_header(0, true, true);
-            let (page, first) = (32 + FRAME_HEADER_BYTES, PAGE_BYTES - rest);
-            twins.write(page, &vec![0; first]);
-            twins.write(page + first as u64, &vec![0; rest]);
-            assert_eq!(twins.ours.bytes, twins.plain.bytes);
+    fn padding_reaches_the_log_wherever_a_sync_splits_it() {
+        let mut padding = [0; FRAME_BYTES as usize];
+        (padding[7], padding[8]) = (1, 1);
+        let header_bytes = FRAME_HEADER_BYTES as usize;
+        for split in (8..padding.len()).step_by(8) {
+            let mut twins = Twins::new(split as u64 / 8, 16);
+            twins.tail.begin_writes();
+            (0..2).for_each(|frame| twins.write_frame(frame, frame == 1, true));
+            let ends = [
+                0,
+                split.min(header_bytes),
+                split.max(header_bytes),
+                padding.len(),
+            ];
+            for piece in ends.windows(2).filter(|piece| piece[0] < piece[1]) {
+                twins.write(
+                    32 + 2 * FRAME_BYTES + piece[0] as u64,
+                    &padding[piece[0]..piece[1]],
+                );
+            }
+            assert!(twins.ours.bytes == twins.plain.bytes, "split at {split}");
+        }
+    }
+
+    /// After a rollback to a savepoint, SQLite 3.40 can leave a commit so.
+    #[test]
+    fn a_commit_with_no_checksum_reaches_the_log() {
+        for seed in 0..2 {
+            let mut twins = Twins::new(seed, 16);
+            twins.tail.begin_writes();
+            (0..3).for_each(|frame| twins.write_frame(frame, frame == 2, false));
+            assert!(twins.ours.bytes == twins.plain.bytes);
         }
     }
 }

@@ -73,3 +73,25 @@ fn open_transactions_in_many_databases_leave_the_pool_room() {
         assert_survivors(path, 2 * ROWS);
     }
 }
+
+/// With small pages SQLite pads each commit to a sector, and syncs at any point of the padding.
+#[test]
+fn padded_commits_are_whole_in_a_log_that_is_reused() {
+    let (_folder, path) = scratch();
+    let db = Vfs::Pool.open(&path);
+    run(
+        &db,
+        "pragma page_size = 1024; pragma journal_mode = wal; pragma synchronous = full;
+         create table counts(n); insert into counts values (0)",
+    );
+    let other = Vfs::Pool.open(&path);
+    for count in 1..=400 {
+        run(&db, "update counts set n = n + 1");
+        assert_eq!(one::<u32>(&other, "select n from counts"), count);
+    }
+    drop((db, other));
+    assert_eq!(
+        one::<u32>(&Vfs::Stock.open(&path), "select n from counts"),
+        400
+    );
+}
