@@ -20,7 +20,7 @@ const WALKS: usize = 8;
 /// Enough to keep a disk busy. It is also the most that a scan that stops short can waste.
 const MOST_BYTES_AHEAD: usize = 512 << 10;
 /// One walk takes at most this part of a small pool.
-const POOL_PER_WALK: usize = 128;
+const POOL_PER_WALK: usize = 32;
 
 pub(crate) struct LookAhead {
     /// Copies, the newest first. They are parsed only at a miss, and do no harm if stale.
