@@ -16,13 +16,12 @@ const NO_NEW_READERS: u64 = EXCLUSIVE | WRITER_WAITING | CROWDED;
 impl CachedFile {
     #[inline(always)]
     pub fn read(&self, page: u64, intent: Intent) -> Result<ReadLatch<'_>> {
-        if let Some(found) = self.pages.glance(page)
+        if let Some(found) = self.pages.glance(page, true)
             && let Some(latch) = self.read_hit(found)
         {
             return Ok(latch);
         }
-        // Taken apart, or the fast way would go through this result's memory too.
-        Ok(self.read_slowly(page, intent)?.in_registers())
+        Ok(self.pages.in_registers(self.read_slowly(page, intent)?))
     }
 
     #[inline(always)]
@@ -120,7 +119,7 @@ impl CachedFile {
         read: impl FnOnce(RacyBytes<'_>) -> T,
     ) -> Option<T> {
         let found = match at_a_glance {
-            true => self.pages.glance(page)?,
+            true => self.pages.glance(page, false)?,
             false => self.pages.look_up(page)?,
         };
         if found.state().has(EXCLUSIVE | UNTRACKED) {

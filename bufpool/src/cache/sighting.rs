@@ -9,7 +9,7 @@ use crate::recorder::Use;
 impl CachedFile {
     #[inline(always)]
     pub fn sight(&self, page: u64) -> Result<Sighting<'_>> {
-        match self.sight_found(self.pages.glance(page)) {
+        match self.sight_found(self.pages.glance(page, false)) {
             Some(sighting) => Ok(sighting),
             None => self.sight_slowly(page),
         }

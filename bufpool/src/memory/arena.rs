@@ -196,6 +196,18 @@ pub(crate) fn prefetch<T>(address: *const T) {
     let _ = address;
 }
 
+/// Like [`prefetch`], for a line that will be read and then changed. One that another core has
+/// written then crosses over once, and not twice.
+#[inline(always)]
+pub(super) fn prefetch_to_change<T>(address: *const T) {
+    #[cfg(all(target_arch = "x86_64", not(miri)))]
+    // SAFETY: as for `prefetch`. The x86-64 processors that lack it take it for a no-op.
+    unsafe {
+        std::arch::asm!("prefetchw [{}]", in(reg) address, options(nostack, readonly, preserves_flags));
+    }
+    let _ = address;
+}
+
 /// Allocates a table that may be too large for the machine, without aborting.
 pub(crate) fn try_table<T>(len: usize, entry: impl FnMut() -> T) -> Result<Box<[T]>> {
     let mut table = Vec::new();

@@ -142,6 +142,13 @@ impl Frames {
         self.frames.get(frame.index())
     }
 
+    /// `frame` is one of these.
+    #[inline]
+    pub fn id_of(&self, frame: &Frame) -> FrameId {
+        let offset_bytes = std::ptr::from_ref(frame).addr() - self.frames.as_ptr().addr();
+        FrameId((offset_bytes / size_of::<Frame>()) as u32)
+    }
+
     #[inline]
     pub fn reserved(&self) -> usize {
         self.frames.len()
@@ -158,19 +165,6 @@ impl Frames {
             self.wake(frame);
         }
         before
-    }
-
-    #[inline(always)]
-    pub fn release_shared(&self, id: FrameId, frame: &Frame) {
-        let before = State(frame.state.fetch_sub(1, Release));
-        if before.has(PARKED) && before.readers() == 1 {
-            self.wake_after_last_reader(id);
-        }
-    }
-
-    #[cold]
-    fn wake_after_last_reader(&self, frame: FrameId) {
-        self.release(frame, |state| state);
     }
 
     #[cold]
@@ -191,6 +185,22 @@ impl Frames {
 }
 
 impl Memory {
+    #[inline(always)]
+    pub(super) fn release_shared(&self, frame: &Frame) {
+        let before = State(frame.state.fetch_sub(1, Release));
+        if before.has(PARKED) {
+            self.wake_if_last_reader(frame, before);
+        }
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn wake_if_last_reader(&self, frame: &Frame, before: State) {
+        if before.readers() == 1 {
+            self.frames.release(self.frames.id_of(frame), |state| state);
+        }
+    }
+
     /// Arranges a wake-up at the frame's next release, unless its state is no longer `seen`.
     pub fn register(&self, frame: FrameId, seen: State, waiter: Waiter) -> bool {
         // Whoever clears the flag then takes this lock, and so finds the waker.

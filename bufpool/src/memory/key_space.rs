@@ -1,9 +1,11 @@
 //! Finding a page for a caller, and latching it.
 
+use std::mem::ManuallyDrop;
 use std::ops::Range;
 use std::ptr::NonNull;
 use std::sync::Arc;
 
+use super::arena::prefetch_to_change;
 use super::frames::order_latch_before_changes;
 use super::latch::Slot;
 use super::state::{CROWDED, EXCLUSIVE, INTERNAL, LATCHED};
@@ -65,11 +67,27 @@ impl KeySpace {
     /// Like `look_up`, but only in the likeliest frame. A hit waits mostly for memory, and the fewer
     /// its instructions, the more hits the processor overlaps. So this much is inlined.
     #[inline(always)]
-    pub fn glance(&self, page: u64) -> Option<Found<'_>> {
+    pub fn glance(&self, page: u64, will_latch: bool) -> Option<Found<'_>> {
         let key = self.key(page)?;
         let slot = self.slot(self.memory.table.first_candidate(self.origin, page))?;
+        if will_latch {
+            prefetch_to_change(slot.frame);
+        }
         let state = slot.frame.state_if_holding(key)?;
         Some(Found { key, slot, state })
+    }
+
+    /// The same latch, rebuilt from this key space's own fields. Where a slow way to a page joins
+    /// the fast one, the compiler then keeps fewer values alive across the hit.
+    #[inline(always)]
+    pub fn in_registers<'a>(&'a self, latch: ReadLatch<'a>) -> ReadLatch<'a> {
+        let slot = ManuallyDrop::new(latch).0;
+        assert!(std::ptr::eq(slot.memory, &*self.memory));
+        ReadLatch(Slot {
+            memory: &self.memory,
+            frame: slot.frame,
+            bytes: NonNull::slice_from_raw_parts(slot.bytes.cast(), self.page_len),
+        })
     }
 
     /// Finds a pinned page with no lookup. It may miss one that is being moved.
@@ -141,7 +159,6 @@ impl KeySpace {
         let start = unsafe { arena.slot_unchecked(id.index()) };
         Some(Slot {
             memory: &self.memory,
-            id,
             frame,
             bytes: NonNull::slice_from_raw_parts(start, self.page_len),
         })
@@ -151,7 +168,7 @@ impl KeySpace {
 impl<'a> Found<'a> {
     #[inline(always)]
     pub fn page(self) -> Resident {
-        let (key, frame) = (self.key, self.slot.id);
+        let (key, frame) = (self.key, self.slot.id());
         Resident { key, frame }
     }
 

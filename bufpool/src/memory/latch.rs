@@ -14,7 +14,6 @@ use crate::ids::{FrameId, Resident};
 #[derive(Clone, Copy)]
 pub(super) struct Slot<'a> {
     pub memory: &'a Memory,
-    pub id: FrameId,
     pub frame: &'a Frame,
     pub bytes: NonNull<[u8]>,
 }
@@ -32,8 +31,13 @@ pub(crate) struct WriteLatch<'a>(pub(super) Slot<'a>);
 
 impl Slot<'_> {
     #[inline]
+    pub fn id(self) -> FrameId {
+        self.memory.frames.id_of(self.frame)
+    }
+
+    #[inline]
     fn page(self) -> Resident {
-        let (key, frame) = (self.frame.key(), self.id);
+        let (key, frame) = (self.frame.key(), self.id());
         Resident { key, frame }
     }
 }
@@ -45,23 +49,6 @@ impl<'a> ReadLatch<'a> {
 
     pub fn version(&self) -> u32 {
         self.0.frame.state().version()
-    }
-
-    /// The same latch, copied field by field.
-    #[inline(always)]
-    pub fn in_registers(self) -> Self {
-        let Slot {
-            memory,
-            id,
-            frame,
-            bytes,
-        } = ManuallyDrop::new(self).0;
-        Self(Slot {
-            memory,
-            id,
-            frame,
-            bytes,
-        })
     }
 
     pub fn racy_bytes(&self) -> RacyBytes<'a> {
@@ -82,7 +69,7 @@ impl<'a> ReadLatch<'a> {
                 order_latch_before_changes();
                 if state.has(PARKED) {
                     // One who waits only for readers must learn that there is a writer now.
-                    self.0.memory.frames.release(self.0.id, |state| state);
+                    self.0.memory.frames.release(self.0.id(), |state| state);
                 }
                 return Ok((WriteLatch(ManuallyDrop::new(self).0), state.standing()));
             }
@@ -112,13 +99,13 @@ impl<'a> WriteLatch<'a> {
     /// With the bytes at the end that callers do not see.
     pub(super) fn whole_frame(&mut self) -> &mut [u8] {
         // SAFETY: as for `deref_mut`.
-        unsafe { self.0.memory.bytes_of(self.0.id).as_mut() }
+        unsafe { self.0.memory.bytes_of(self.0.id()).as_mut() }
     }
 
     /// Becomes shared, with no writer coming between.
     pub fn downgrade(self) -> ReadLatch<'a> {
         let slot = ManuallyDrop::new(self).0;
-        (slot.memory.frames).release(slot.id, |state| state.unlatched().with_reader());
+        (slot.memory.frames).release(slot.id(), |state| state.unlatched().with_reader());
         ReadLatch(slot)
     }
 }
@@ -126,14 +113,14 @@ impl<'a> WriteLatch<'a> {
 impl Drop for ReadLatch<'_> {
     #[inline(always)]
     fn drop(&mut self) {
-        self.0.memory.frames.release_shared(self.0.id, self.0.frame);
+        self.0.memory.release_shared(self.0.frame);
     }
 }
 
 impl Drop for WriteLatch<'_> {
     #[inline]
     fn drop(&mut self) {
-        self.0.memory.frames.release(self.0.id, State::unlatched);
+        self.0.memory.frames.release(self.0.id(), State::unlatched);
     }
 }
 

@@ -200,7 +200,7 @@ impl WriteLatch<'_> {
     /// Undoes the held changes.
     pub fn restore_held(&mut self) {
         let (memory, key) = (self.0.memory, self.page().key);
-        if let Some(before) = memory.bytes_before_hold(self.0.id) {
+        if let Some(before) = memory.bytes_before_hold(self.0.id()) {
             self.whole_frame().copy_from_slice(&before);
             memory.pins.with_hold(key, |hold| hold.lsns = None);
         }
