@@ -57,6 +57,9 @@ impl<'a, I: Iterator<Item = u64>> PageStream<'a, I> {
     }
 
     /// Whether the next page can be had without waiting for a read that is in flight.
+    ///
+    /// If this starts the stream, its first reads may wait to share a system call with others, until
+    /// the stream is next used. [`start`](Self::start) sends them at once.
     pub fn is_ready(&mut self) -> bool {
         self.ahead.is_ready()
     }
