@@ -46,6 +46,24 @@ fn the_hill_cache_trace_gives_the_published_counts() {
     assert_eq!(column(&report, "hits"), json!([257_818, 879_478]));
 }
 
+/// The run is seven turnovers long and changes phase, so there is little time to learn.
+#[test]
+fn a_large_cache_on_a_short_trace_keeps_up_with_lru() {
+    let Some(trace) = public_trace("block/P3.lis.zst") else {
+        return;
+    };
+    let sandbox = Sandbox::new();
+    std::os::unix::fs::symlink(trace, sandbox.path("t")).unwrap();
+    let policies = "lru,chameleon,chameleon:seed=1,chameleon:seed=2";
+    let report = sandbox.json(&format!(
+        "--trace t --block-size 512 --simulate --cache 30% --policy {policies}"
+    ));
+    let misses = |run: usize| number(&report["runs"][run]["misses"]);
+    for run in 1..4 {
+        assert!(misses(run) * 100 <= misses(0) * 101, "{report}");
+    }
+}
+
 #[test]
 fn the_warm_up_fills_the_cache_and_is_not_counted() {
     let sandbox = Sandbox::new();

@@ -69,10 +69,10 @@ const ARMS: [Arm; 8] = [
     arm("strict", 0.003, 8, Rule::Strict),
     // Stable popularity in a cache too small to see it quickly, or beside scans.
     arm("patient", 0.02, 64, Rule::Strict).discounting_scans(),
-    // Bursts of reuse on top of stable popularity, and a large cache that has only just filled.
-    arm(WIDE, 0.25, 16, Rule::Strict),
     // Databases, and whatever has a reuse pattern of its own.
     arm("forecast", 0.01, 16, Rule::Forecast),
+    // The same while the forecast has seen little, as in a large cache that has only just filled.
+    arm(WIDE, 0.25, 16, Rule::Forecast),
     // Such a pattern, among pages that differ in popularity.
     arm("blend", 0.01, 16, Rule::Blend),
     // Nearly LRU, for working sets that move faster than the forecast learns.
@@ -87,7 +87,7 @@ pub(super) fn arms(options: Options) -> impl Iterator<Item = Arm> {
             (Steering::Detector, _) => true,
             _ if !options.has(Part::Shadows) => false,
             (Steering::Climber, _) => options.has(Part::Climb),
-            _ if arm.name == WIDE => !options.has(Part::Climb),
+            _ if arm.name == WIDE && options.has(Part::Climb) => false,
             (_, Rule::Forecast) => options.has(Part::Forecast),
             (_, Rule::Blend) => options.has(Part::Forecast) && options.has(Part::Blend),
             _ => true,
