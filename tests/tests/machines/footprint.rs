@@ -22,6 +22,20 @@ fn memory_bytes(name: &str) -> usize {
     kib.parse::<usize>().unwrap() << 10
 }
 
+/// Linux 7.3 leaves out of `VmPin` what a process with `CAP_IPC_LOCK` registers, so this also
+/// asks the rings. They share their buffers, which each lists as `0: 0x7f0000000000/4096`.
+fn pinned_bytes() -> usize {
+    let buffer_bytes = |line: &str| {
+        let (_, length) = line.split_once(": 0x")?.1.split_once('/')?;
+        length.parse::<usize>().ok()
+    };
+    fs::read_dir("/proc/self/fdinfo")
+        .unwrap()
+        .flat_map(|descriptor| fs::read_to_string(descriptor?.path()))
+        .map(|info| info.lines().filter_map(buffer_bytes).sum())
+        .fold(memory_bytes("VmPin"), usize::max)
+}
+
 /// The name, state and context switches of every thread but this one, by id. The kernel's own
 /// io_uring workers are left out: it keeps them for a while, and ends them by itself.
 fn other_threads() -> BTreeMap<String, [String; 4]> {
@@ -139,15 +153,16 @@ fn assert_shrinking_returns_memory(register_buffers: bool) {
     }
     file.flush().unwrap();
     let resident = memory_bytes("RssAnon");
-    assert!(memory_bytes("VmPin") >= pool.registered_bytes());
+    let (pinned, registered) = (pinned_bytes(), pool.registered_bytes());
+    assert!(pinned >= registered, "{pinned} of {registered} bytes");
 
     pool.resize(SMALL).unwrap();
     let returned = resident.saturating_sub(memory_bytes("RssAnon"));
     let expected = (LARGE - SMALL) * PAGE_BYTES;
     assert!(returned + SLACK_BYTES >= expected, "{returned} bytes");
     // A page that stays pinned leaves the resident count, but is not free.
-    let is_unpinned = || memory_bytes("VmPin") <= SMALL * PAGE_BYTES + SLACK_BYTES;
-    assert!(eventually(is_unpinned), "{}", memory_bytes("VmPin"));
+    let is_unpinned = || pinned_bytes() <= SMALL * PAGE_BYTES + SLACK_BYTES;
+    assert!(eventually(is_unpinned), "{}", pinned_bytes());
 
     // Through a stale registration, these reads would land in the memory that was given back.
     pool.resize(LARGE).unwrap();
