@@ -95,22 +95,13 @@ fn resize_against_reads_and_writes() {
     });
 }
 
-/// If a change to the policy fails this, `before_a_move` needs other reads.
+/// If a change to the policy fails this, `before_a_move_from` needs other reads.
 #[test]
 fn the_races_with_a_move_have_one() {
     let scenario = || {
-        let world = World::before_a_move();
-        let address = || {
-            world
-                .file
-                .read_if_resident(MOVED)
-                .unwrap()
-                .unwrap()
-                .as_ptr()
-        };
-        let before = address();
+        let (world, before) = World::before_a_move_from();
         world.expect_original(MOVER);
-        assert_ne!(address(), before);
+        assert_ne!(world.address_of(MOVED), before);
     };
     shuttle::check_random(scenario, 1);
 }

@@ -50,11 +50,22 @@ impl World {
 
     /// A read of `MOVER` will now move `MOVED` to another frame.
     pub fn before_a_move() -> Self {
+        Self::before_a_move_from().0
+    }
+
+    /// Also tells where `MOVED` lies. Asking afterwards would be one more access for the policy.
+    pub fn before_a_move_from() -> (Self, *const u8) {
         let world = Self::new(4, 8);
-        for page in [0, MOVED, 2, 3, 6, MOVED, 6, 4, 4, 3] {
+        for page in [0, MOVED, 2, 3, 4, 3, MOVED, 6] {
             drop(world.file.read(page).unwrap());
         }
-        world
+        let address = world.address_of(MOVED);
+        (world, address)
+    }
+
+    pub fn address_of(&self, resident_page: u64) -> *const u8 {
+        let guard = self.file.read_if_resident(resident_page).unwrap();
+        guard.unwrap().as_ptr()
     }
 
     /// Runs each job on a thread of its own.
