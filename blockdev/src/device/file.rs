@@ -82,10 +82,12 @@ impl OsFile {
         self.detour = direct_alignment_bytes.map(|_| Detour::new(&self.file, options.temporary));
         self.cache_block_bytes = self.cache_block_bytes.max(metadata.blksize());
         *self.known_size_bytes.get_mut() = size_bytes;
-        if !self.properties.is_block_device && !options.temporary {
+        if options.temporary {
+            self.journal = Journal::of(&self.file, None);
+        } else if !self.properties.is_block_device {
             let mut directory = fs::canonicalize(path)?;
             directory.pop();
-            self.journal = Journal::of(&self.file, &directory);
+            self.journal = Journal::of(&self.file, Some(&directory));
             *self.unsynced_entry.get_mut() = Some(UnsyncedEntry::in_directory(&directory)?);
         }
         if size_bytes > 0 {
@@ -145,6 +147,11 @@ impl OsFile {
         }
         self.known_size_bytes.store(bytes, Relaxed);
         Ok(())
+    }
+
+    fn check_journal(&self) -> io::Result<()> {
+        let journal = self.journal.as_ref();
+        journal.map_or(Ok(()), |journal| journal.check(&self.file))
     }
 
     fn noting_failure(&self, outcome: io::Result<()>) -> io::Result<()> {
@@ -212,8 +219,7 @@ impl Medium for OsFile {
         self.noting_failure(synced.and(detoured))?;
         let entry = self.unsynced_entry.lock().take();
         entry.map_or(Ok(()), |entry| entry.sync(&self.file))?;
-        let journal = self.journal.as_ref();
-        journal.map_or(Ok(()), |journal| journal.check(&self.file))
+        self.check_journal()
     }
 
     fn zero_range(&self, offset_bytes: u64, len_bytes: u64) -> io::Result<()> {
@@ -228,7 +234,9 @@ impl Medium for OsFile {
     fn write_unaligned(&self, offset_bytes: u64, bytes: &[u8]) -> io::Result<()> {
         self.note_write(offset_bytes + bytes.len() as u64);
         self.noting_failure(match &self.detour {
-            Some(detour) => detour.write(&self.file, offset_bytes, bytes),
+            Some(detour) => {
+                (detour.write(&self.file, offset_bytes, bytes)).and_then(|()| self.check_journal())
+            }
             None => self.file.write_all_at(bytes, offset_bytes),
         })
     }

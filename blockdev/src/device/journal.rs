@@ -1,8 +1,11 @@
-//! Notices that ext4's journal has aborted, which a sync does not always say.
+//! Notices that ext4's journal has aborted, which a sync or a write-out does not always say.
 //!
 //! `fdatasync` waits for the transaction that holds the file's length and extents. If that has
-//! already ended, the sync succeeds, even if it ended in failure. Removing an attribute that does
-//! not exist changes nothing, but joins the journal first, and so fails once it has aborted.
+//! already ended, the sync succeeds, even if it ended in failure. Write-out from the cache succeeds
+//! even if a new block cannot be marked as written, and the block then reads as zeros.
+//!
+//! Removing an attribute that does not exist changes nothing, but joins the journal first, and so
+//! fails once it has aborted.
 
 use std::ffi::{CStr, CString};
 use std::fs::File;
@@ -22,18 +25,19 @@ pub(super) struct Journal {
 
 impl Journal {
     /// `None` where a sync can be believed. An overlay may lie on ext4.
-    pub(super) fn of(file: &File, directory: &Path) -> Option<Self> {
+    pub(super) fn of(file: &File, directory: Option<&Path>) -> Option<Self> {
         let (FileSystem::Ext4 | FileSystem::Overlay) = sys::file_system(file) else {
             return None;
         };
-        let is_beside = matches!(
-            (file.metadata(), directory.metadata()),
-            (Ok(file), Ok(directory)) if file.dev() == directory.dev()
-        );
-        let directory = CString::new(directory.as_os_str().as_bytes()).ok();
-        Some(Self {
-            directory: directory.filter(|_| is_beside),
-        })
+        let is_beside = |directory: &&Path| {
+            matches!(
+                (file.metadata(), directory.metadata()),
+                (Ok(file), Ok(directory)) if file.dev() == directory.dev()
+            )
+        };
+        let directory = (directory.filter(is_beside))
+            .and_then(|directory| CString::new(directory.as_os_str().as_bytes()).ok());
+        Some(Self { directory })
     }
 
     /// Passes if the journal is sound, or cannot be asked.

@@ -1,9 +1,12 @@
-//! The journal fails during one file's sync, and takes another file's length with it.
+//! The journal fails during one file's sync, and takes a change to another file with it.
 
-use bufpool::{FileOptions, Pool};
+use std::time::Duration;
+
+use bufpool::{DirectIo, FileOptions, Pool};
+use bufpool_tests::PAGE;
 use bufpool_tests::machine::Weather;
 
-use crate::on_each_file_system;
+use crate::{holding_marked_writes, marked, on_each_file_system, store};
 
 #[test]
 fn no_flush_vouches_for_a_length_that_an_aborted_journal_held() {
@@ -36,6 +39,41 @@ fn no_flush_vouches_for_a_length_that_an_aborted_journal_held() {
 
             let stored = folder.join("second").metadata().unwrap().len();
             assert!(!is_acknowledged || stored > 0);
+        });
+    }
+}
+
+/// The bytes reach the disk, but the file system can no longer record that their block is written.
+#[test]
+fn a_partial_page_that_is_evicted_as_the_journal_aborts_never_reads_as_zeros() {
+    for is_temporary in [false, true] {
+        on_each_file_system(|machine| {
+            let builder = Pool::builder().frames(2).background_writer(false);
+            let pool = builder.build().unwrap();
+            let other = store(machine, "other", &[1; 2 * PAGE]);
+            let other = pool.open(other, FileOptions::new()).unwrap();
+            let options = FileOptions::new().direct(DirectIo::Require).create(true);
+            let path = machine.path().join("data");
+            let file = pool.open(path, options.temporary(is_temporary)).unwrap();
+            let bytes = marked(1000);
+            file.write_at(0, &bytes).unwrap();
+            let bystander = std::fs::File::create(machine.path().join("bystander")).unwrap();
+
+            machine.set_weather(holding_marked_writes(Duration::from_millis(300)));
+            std::thread::scope(|scope| {
+                let evictor = scope.spawn(|| drop([0, 1].map(|page| other.read(page))));
+                machine.wait_until(|it| it.marked_writes_in_flight > 0 || evictor.is_finished());
+                machine.set_weather(Weather {
+                    failures: 1.0,
+                    ..Weather::default()
+                });
+                bystander.sync_all().unwrap_err();
+                machine.set_weather(Weather::default());
+            });
+
+            let mut found = vec![0; bytes.len()];
+            let is_read = file.read_at(0, &mut found).is_ok();
+            assert!(!is_read || found == bytes, "temporary: {is_temporary}");
         });
     }
 }
