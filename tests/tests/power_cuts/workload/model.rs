@@ -81,12 +81,22 @@ impl Model {
             self.zero(len..self.len());
         }
         // Growth writes out the old last block first, and a file system may store that much alone.
-        const BLOCK_BYTES: u64 = 4096;
-        let block_end = self.len().next_multiple_of(BLOCK_BYTES);
+        let block_end = self.len().next_multiple_of(self.block_len());
         if self.len() < block_end && block_end < len {
             self.lengths.push((self.begun, block_end..=block_end));
         }
         self.lengths.push((self.begun, len..=len));
+    }
+
+    /// How much length a file system block adds. Lengths leave checksums out, and with them count
+    /// only whole pages.
+    fn block_len(&self) -> u64 {
+        const BLOCK_BYTES: usize = 4096;
+        let page_size = self.page_len.next_power_of_two();
+        match self.page_len == page_size {
+            true => BLOCK_BYTES as u64,
+            false => (BLOCK_BYTES.div_ceil(page_size) * self.page_len) as u64,
+        }
     }
 
     pub fn zero(&mut self, range: Range<u64>) {
