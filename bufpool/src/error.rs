@@ -46,8 +46,8 @@ pub enum ErrorKind {
     ReadOnly,
     /// The file was closed through another handle.
     Closed,
-    /// A sync failed, so writes since the last good flush may be lost. Close the file, open it
-    /// again and recover.
+    /// A sync failed, or a truncation did half way, so writes since the last good flush may be
+    /// lost. Close the file, open it again and recover.
     Poisoned,
     /// Stored bytes are not what was written: a checksum does not match.
     Corrupt,

@@ -52,7 +52,8 @@ pub(crate) struct Properties {
 /// On a direct device, no write to it may be in flight, from submission to completion, during
 /// [`set_size_bytes`](Self::set_size_bytes), [`zero_range`](Self::zero_range) or
 /// [`write_unaligned`](Self::write_unaligned). The kernel changes a part of a block by reading the
-/// block and writing it back, which would undo that write. Reads and syncs may be in flight.
+/// block and writing it back, which would undo that write. Reads and syncs may be in flight,
+/// but such a sync may store neither the writes that the call removes nor their removal.
 ///
 /// Each of these calls leaves nothing dirty or stale in the kernel's cache. If writing the block back
 /// fails, the call fails and so does the next sync.

@@ -71,6 +71,7 @@ impl Store {
         // The file may have grown over them in memory only, by writes that are now dropped.
         self.store_length_if_below(bytes.end)?;
         let zero = || {
+            let _no_sync = self.keep_syncs_out();
             let outcome = self.device.zero_range(bytes.start, bytes.end - bytes.start);
             self.note_change(None);
             outcome.map_err(|cause| {

@@ -1,5 +1,7 @@
 //! A file's length, in memory and on its device.
 
+use std::io;
+
 use blockdev::Device;
 
 use super::Store;
@@ -93,13 +95,21 @@ impl Store {
 
     /// The caller keeps everyone from the pages that this changes.
     pub fn set_size(&self, size_bytes: u64) -> Result<()> {
-        if size_bytes < self.size_bytes() {
-            self.forget_copies()?;
-        }
+        let no_sync = match size_bytes < self.size_bytes() {
+            true => self.forget_copies().map(|()| Some(self.keep_syncs_out()))?,
+            false => None,
+        };
         self.device.alone(|device| {
-            self.resize_device(device, size_bytes)?;
-            self.size_bytes.store(size_bytes, SeqCst);
-            Ok(())
+            let len_before = no_sync.as_ref().and_then(|_| device.size_bytes().ok());
+            let outcome = self.resize_device(device, size_bytes);
+            if outcome.is_err() && device.size_bytes().ok() < len_before {
+                // A later write would bring the old length back, with zeros for the old pages.
+                let message = "the truncation failed half way, and recent writes may be lost";
+                return self.note_poison(outcome.map_err(|cause| {
+                    (self.error(ErrorKind::Poisoned, message)).caused_by(io::Error::other(cause))
+                }));
+            }
+            outcome.map(|()| self.size_bytes.store(size_bytes, SeqCst))
         })
     }
 

@@ -2,7 +2,7 @@
 
 use super::Store;
 use crate::error::Result;
-use crate::sync::Ordering::SeqCst;
+use crate::sync::{MutexGuard, Ordering::SeqCst};
 
 pub(super) struct Unsynced {
     needs_sync: bool,
@@ -44,6 +44,12 @@ impl Store {
             || unsynced.is_being_synced
             || self.check_usable().is_err()
             || self.stored_bytes.load(SeqCst) < self.size_bytes()
+    }
+
+    /// Held to remove bytes and note the change. The kernel would drop cached writes under a running
+    /// sync, which then stores neither them nor their removal.
+    pub(super) fn keep_syncs_out(&self) -> MutexGuard<'_, ()> {
+        self.syncing.lock()
     }
 
     pub fn sync(&self) -> Result<()> {

@@ -4,6 +4,7 @@ mod aborted_journal;
 mod failed_syncs;
 mod rig;
 mod slow_writes;
+mod truncations;
 mod workload;
 
 use std::fs;
