@@ -1,11 +1,14 @@
-//! Notices that ext4's journal has aborted, which a sync or a write-out does not always say.
+//! Notices that a file system's journal has aborted, which a sync or a write-out does not always say.
 //!
-//! `fdatasync` waits for the transaction that holds the file's length and extents. If that has
+//! On ext4 `fdatasync` waits for the transaction that holds the file's length and extents. If that has
 //! already ended, the sync succeeds, even if it ended in failure. Write-out from the cache succeeds
 //! even if a new block cannot be marked as written, and the block then reads as zeros.
 //!
 //! Removing an attribute that does not exist changes nothing, but joins the journal first, and so
 //! fails once it has aborted.
+//!
+//! XFS looks for a shutdown only before it waits for its log, so one that comes later can pass for
+//! success. Once shut down, it fails `fstat`.
 
 use std::ffi::{CStr, CString};
 use std::fs::File;
@@ -18,17 +21,23 @@ use crate::sys::{self, FileSystem};
 
 const NO_SUCH_ATTRIBUTE: &CStr = c"user.blockdev.never-set";
 
-pub(super) struct Journal {
-    /// Asked in preference to the file, whose lock would wait for its transfers and hold up others.
-    directory: Option<CString>,
+pub(super) enum Journal {
+    Ext4 {
+        /// Asked in preference to the file, whose lock would wait for its transfers and hold up others.
+        directory: Option<CString>,
+    },
+    Xfs,
 }
 
 impl Journal {
-    /// `None` where a sync can be believed. An overlay may lie on ext4.
+    /// `None` where a sync can be believed.
     pub(super) fn of(file: &File, directory: Option<&Path>) -> Option<Self> {
-        let (FileSystem::Ext4 | FileSystem::Overlay) = sys::file_system(file) else {
-            return None;
-        };
+        match sys::file_system(file) {
+            FileSystem::Xfs => return Some(Self::Xfs),
+            FileSystem::Other => return None,
+            // An overlay may lie on ext4.
+            FileSystem::Ext4 | FileSystem::Overlay => {}
+        }
         let is_beside = |directory: &&Path| {
             matches!(
                 (file.metadata(), directory.metadata()),
@@ -37,18 +46,16 @@ impl Journal {
         };
         let directory = (directory.filter(is_beside))
             .and_then(|directory| CString::new(directory.as_os_str().as_bytes()).ok());
-        Some(Self { directory })
+        Some(Self::Ext4 { directory })
     }
 
     /// Passes if the journal is sound, or cannot be asked.
     pub(super) fn check(&self, file: &File) -> io::Result<()> {
-        let code = |outcome: io::Result<()>| outcome.err()?.raw_os_error();
-        if let Some(directory) = &self.directory
-            && code(sys::remove_attribute_at(directory, NO_SUCH_ATTRIBUTE)) == Some(libc::ENODATA)
-        {
-            return Ok(());
-        }
-        match code(sys::remove_attribute(file, NO_SUCH_ATTRIBUTE)) {
+        let code = match self {
+            Self::Ext4 { directory } => join_journal(file, directory.as_deref()),
+            Self::Xfs => error_code(file.metadata()),
+        };
+        match code {
             Some(code @ (libc::EROFS | libc::EIO)) => {
                 let cause = io::Error::from_raw_os_error(code);
                 let message = format!("the file system's journal has aborted: {cause}");
@@ -57,4 +64,16 @@ impl Journal {
             _ => Ok(()),
         }
     }
+}
+
+/// The code with which the removal fails: `ENODATA`, if all is well.
+fn join_journal(file: &File, directory: Option<&CStr>) -> Option<i32> {
+    directory
+        .and_then(|directory| error_code(sys::remove_attribute_at(directory, NO_SUCH_ATTRIBUTE)))
+        .filter(|&code| code == libc::ENODATA)
+        .or_else(|| error_code(sys::remove_attribute(file, NO_SUCH_ATTRIBUTE)))
+}
+
+fn error_code<T>(outcome: io::Result<T>) -> Option<i32> {
+    outcome.err()?.raw_os_error()
 }

@@ -4,7 +4,8 @@ use std::time::Duration;
 
 use bufpool::{DirectIo, FileOptions, Pool};
 use bufpool_tests::PAGE;
-use bufpool_tests::machine::Weather;
+use bufpool_tests::machine::{FileSystem, Machine, Weather};
+use bufpool_tests::seeds::number_from_env;
 
 use crate::{holding_marked_writes, marked, on_each_file_system, store};
 
@@ -75,5 +76,42 @@ fn a_partial_page_that_is_evicted_as_the_journal_aborts_never_reads_as_zeros() {
             let is_read = file.read_at(0, &mut found).is_ok();
             assert!(!is_read || found == bytes, "temporary: {is_temporary}");
         });
+    }
+}
+
+/// About one round in thirty meets the race.
+#[test]
+fn no_flush_vouches_for_a_length_while_xfs_shuts_down() {
+    let Some(machine) = &Machine::new(0, FileSystem::Xfs) else {
+        return;
+    };
+    for round in 0..number_from_env("BUFPOOL_CUTS").unwrap_or(100) {
+        let pool = Pool::builder().frames(16).build().unwrap();
+        let path = |number: usize| machine.path().join(number.to_string());
+        let options = FileOptions::new().create(true);
+        let files: [_; 8] = std::array::from_fn(|it| pool.open(path(it), options.clone()).unwrap());
+        machine.set_weather(Weather {
+            failures: 0.2,
+            ..Weather::default()
+        });
+        let acknowledged = std::thread::scope(|scope| {
+            let growers = files.each_ref().map(|file| {
+                scope.spawn(move || {
+                    let grow = |&pages: &u64| {
+                        let grown = file.set_page_count(pages);
+                        grown.and_then(|()| file.flush()).is_ok()
+                    };
+                    (file.page_count() + 1..).take_while(grow).last()
+                })
+            });
+            growers.map(|grower| grower.join().unwrap().unwrap_or(0))
+        });
+        machine.cut_power();
+        drop((files, pool));
+        machine.restart();
+        for (number, pages) in acknowledged.into_iter().enumerate() {
+            let stored = path(number).metadata().map_or(0, |it| it.len());
+            assert!(stored >= pages * PAGE as u64, "round {round}");
+        }
     }
 }
