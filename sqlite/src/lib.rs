@@ -41,6 +41,7 @@ mod pragmas;
 mod registry;
 mod settings;
 mod shared_pool;
+mod short_journal;
 mod spool;
 mod wal_index;
 mod walk;

@@ -15,6 +15,8 @@ use crate::format::Header;
 
 /// SQLite's default page size, and the largest sector that direct I/O commonly has to fit.
 pub(crate) const POOL_PAGE_BYTES: usize = 4096;
+/// What SQLite is told that a write can disturb.
+pub(crate) const SECTOR_BYTES: usize = POOL_PAGE_BYTES;
 /// Space is reserved ahead by this part of the file, since each reservation waits for the writes
 /// in flight. After a kill the file keeps that space until it grows into it or is truncated.
 const LENGTH_PER_RESERVE: u64 = 16;

@@ -38,6 +38,7 @@ pub(crate) mod flag {
     pub const OPEN_ACCESS: c_int = OPEN_READONLY | OPEN_READWRITE | OPEN_CREATE;
     pub const OPEN_DELETEONCLOSE: c_int = 0x8;
     pub const OPEN_MAIN_DB: c_int = 0x100;
+    pub const OPEN_MAIN_JOURNAL: c_int = 0x800;
     pub const OPEN_WAL: c_int = 0x80000;
     pub const IOCAP_POWERSAFE_OVERWRITE: c_int = 0x1000;
     pub const IOCAP_SUBPAGE_READ: c_int = 0x8000;

@@ -13,7 +13,7 @@ use super::vfs::NAME;
 use crate::connection::Connection;
 use crate::error::{Error, Result};
 use crate::locks::Level;
-use crate::pooled_file::POOL_PAGE_BYTES;
+use crate::pooled_file::SECTOR_BYTES;
 
 #[repr(C)]
 pub(super) struct Handle {
@@ -177,7 +177,7 @@ unsafe extern "C" fn file_control(
 }
 
 extern "C" fn sector_size(_file: *mut File) -> c_int {
-    POOL_PAGE_BYTES as c_int
+    SECTOR_BYTES as c_int
 }
 
 unsafe extern "C" fn device_characteristics(file: *mut File) -> c_int {

@@ -3,6 +3,7 @@
 mod abi;
 mod file_methods;
 mod host;
+mod journal_methods;
 mod log_methods;
 mod stock_file;
 mod vfs;

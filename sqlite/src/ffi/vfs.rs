@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 use super::abi::{Api, File, Vfs, code, flag};
 use super::file_methods::Handle;
 use super::host::{FileName, Host};
-use super::log_methods;
+use super::{journal_methods, log_methods};
 use crate::connection::Connection;
 use crate::registry;
 
@@ -75,7 +75,6 @@ pub(crate) fn register(api: Api) -> Result<(), &'static str> {
     }
 }
 
-/// Journals and temporary files are the stock VFS's from here on.
 unsafe extern "C" fn open(
     vfs: *mut Vfs,
     name: *const c_char,
@@ -98,14 +97,7 @@ unsafe extern "C" fn open(
             }
         }
         let Some(connection) = connection else {
-            let opened = ((*host.stock).open)(host.stock, name, file, flags, granted_flags);
-            if opened == code::OK
-                && flags & flag::OPEN_WAL != 0
-                && let Some(database) = registry::join_by_log(FileName::new(host, name).path())
-            {
-                log_methods::take_over(file, host, database);
-            }
-            return opened;
+            return open_in_stock(host, name, file, flags, granted_flags);
         };
         if let Some(granted) = granted_flags.as_mut() {
             *granted = match connection.is_read_only() {
@@ -115,5 +107,38 @@ unsafe extern "C" fn open(
         }
         file.cast::<Handle>().write(Handle::new(host, connection));
         code::OK
+    }
+}
+
+/// For journals, logs and temporary files.
+unsafe fn open_in_stock(
+    host: &'static Host,
+    name: *const c_char,
+    file: *mut File,
+    flags: c_int,
+    granted_flags: *mut c_int,
+) -> c_int {
+    /// SQLite opens a journal so only to recover from it.
+    const TO_RECOVER: c_int = flag::OPEN_MAIN_JOURNAL | flag::OPEN_READWRITE;
+    // SAFETY: the arguments are those of `open`.
+    unsafe {
+        let opened = ((*host.stock).open)(host.stock, name, file, flags, granted_flags);
+        if opened != code::OK {
+            return opened;
+        }
+        host.answer(|| {
+            if flags & (flag::OPEN_MAIN_JOURNAL | flag::OPEN_ACCESS) == TO_RECOVER {
+                journal_methods::take_over_if_short(file, host).inspect_err(|_| {
+                    // SQLite would play back a journal that is open, whatever `xOpen` returned.
+                    ((*(*file).methods).close)(file);
+                    (*file).methods = ptr::null();
+                })?;
+            } else if flags & flag::OPEN_WAL != 0
+                && let Some(database) = registry::join_by_log(FileName::new(host, name).path())
+            {
+                log_methods::take_over(file, host, database);
+            }
+            Ok(())
+        })
     }
 }

@@ -13,7 +13,7 @@ use crate::ledger::Ledger;
 use crate::{Vfs, one, run, scratch, stat};
 
 /// All of these promise to keep every commit through a kill.
-const KILL_MODES: [(&str, &str); 12] = [
+pub const KILL_MODES: [(&str, &str); 12] = [
     ("delete", "off"),
     ("wal", "off"),
     ("truncate", "off"),

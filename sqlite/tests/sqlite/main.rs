@@ -1,5 +1,6 @@
 //! SQLite on the pool, beside stock SQLite.
 
+mod crash_points;
 mod crashes;
 mod extension;
 mod failures;
