@@ -193,7 +193,7 @@ impl Store {
         if status & (CLOSED | CLOSING) != 0 {
             self.error(ErrorKind::Closed, "the file has been closed")
         } else if status & POISONED != 0 {
-            let message = "a sync failed earlier; close the file and open it again";
+            let message = "a sync or a truncation failed earlier; close the file and open it again";
             self.error(ErrorKind::Poisoned, message)
         } else {
             self.error(ErrorKind::ReadOnly, "the file is open read-only")

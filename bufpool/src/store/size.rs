@@ -95,21 +95,28 @@ impl Store {
 
     /// The caller keeps everyone from the pages that this changes.
     pub fn set_size(&self, size_bytes: u64) -> Result<()> {
-        let no_sync = match size_bytes < self.size_bytes() {
-            true => self.forget_copies().map(|()| Some(self.keep_syncs_out()))?,
-            false => None,
-        };
+        if size_bytes < self.size_bytes() {
+            return self.truncate(size_bytes);
+        }
+        self.device.alone(|device| self.resize(device, size_bytes))
+    }
+
+    fn truncate(&self, size_bytes: u64) -> Result<()> {
+        self.forget_copies()?;
+        let _no_sync = self.keep_syncs_out();
         self.device.alone(|device| {
-            let len_before = no_sync.as_ref().and_then(|_| device.size_bytes().ok());
-            let outcome = self.resize_device(device, size_bytes);
-            if outcome.is_err() && device.size_bytes().ok() < len_before {
-                // A later write would bring the old length back, with zeros for the old pages.
-                let message = "the truncation failed half way, and recent writes may be lost";
-                return self.note_poison(outcome.map_err(|cause| {
-                    (self.error(ErrorKind::Poisoned, message)).caused_by(io::Error::other(cause))
-                }));
+            let before = (device.size_bytes())
+                .map_err(|cause| self.device.error("cannot change the size", cause))?;
+            let Err(cause) = self.resize(device, size_bytes) else {
+                return Ok(());
+            };
+            if device.size_bytes().is_ok_and(|after| after >= before) {
+                return Err(cause);
             }
-            outcome.map(|()| self.size_bytes.store(size_bytes, SeqCst))
+            // A later write would bring the old length back, with zeros for the old pages.
+            let message = "the truncation failed half way, and recent writes may be lost";
+            let error = self.error(ErrorKind::Poisoned, message);
+            self.note_poison(Err(error.caused_by(io::Error::other(cause))))
         })
     }
 
@@ -128,6 +135,12 @@ impl Store {
             self.stored_bytes.store(size_bytes, SeqCst);
             Ok(())
         })
+    }
+
+    fn resize(&self, device: &Device, size_bytes: u64) -> Result<()> {
+        self.resize_device(device, size_bytes)?;
+        self.size_bytes.store(size_bytes, SeqCst);
+        Ok(())
     }
 
     fn resize_device(&self, device: &Device, size_bytes: u64) -> Result<()> {
