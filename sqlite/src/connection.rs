@@ -61,7 +61,7 @@ impl<'a> Connection<'a> {
             wal_index: None,
         };
         match connection.database.take_file_patiently(&connection.stock) {
-            Err(error) if error.code != code::BUSY => connection.close().and(Err(error)),
+            Err(error) if !error.may_pass() => connection.close().and(Err(error)),
             _ => Ok(Some(connection)),
         }
     }
@@ -76,6 +76,14 @@ impl<'a> Connection<'a> {
         self.database.file(&self.stock)
     }
 
+    /// SQLite checkpoints even through a read-only connection, and relies on the writes to fail.
+    fn file_to_change(&self) -> Result<&PooledFile> {
+        match self.read_only {
+            true => Err(self.error(code::READONLY, "the connection is read-only")),
+            false => self.file(),
+        }
+    }
+
     pub fn stock(&self) -> &StockFile<'a> {
         &self.stock
     }
@@ -85,15 +93,17 @@ impl<'a> Connection<'a> {
     }
 
     pub fn len(&self) -> Result<u64> {
-        Ok(self.file()?.len())
+        // Like the stock VFS, which takes a file of one byte for a new database.
+        let len = self.file()?.len();
+        Ok(if len == 1 { 0 } else { len })
     }
 
     pub fn read(&mut self, offset: u64, buffer: &mut [u8]) -> Result<()> {
-        // An open looks at the header for a guess at the page size, and can do without one.
+        // An open looks at the header for a guess at the page size, and takes no lock for that.
         let is_guess = (offset, buffer.len()) == (0, HEADER_BYTES);
         let len = match self.database.file_if_taken() {
             Some(file) => self.look_ahead.read(file, offset, buffer)?,
-            None if is_guess => 0,
+            None if is_guess => return self.stock.read(0, buffer),
             None => self.file()?.read(offset, buffer)?,
         };
         if len < buffer.len() {
@@ -104,12 +114,12 @@ impl<'a> Connection<'a> {
     }
 
     pub fn write(&self, offset: u64, bytes: &[u8]) -> Result<()> {
-        self.file()?.write(offset, bytes)
+        self.file_to_change()?.write(offset, bytes)
     }
 
     /// SQLite is about to write up to `len`, and one change of length is cheaper than many.
     pub fn expect_len(&self, len: u64) -> Result<()> {
-        self.file()?.grow_to(len)
+        self.file_to_change()?.grow_to(len)
     }
 
     /// `SQLITE_FCNTL_SYNC`. At every `synchronous` level it comes after the last write of a commit or
@@ -122,7 +132,7 @@ impl<'a> Connection<'a> {
     /// succeeds may the log be reset or deleted. `SQLITE_FCNTL_CKPT_DONE` would not do, because
     /// SQLite ignores its failure. After a partial checkpoint the log still has every page.
     pub fn truncate(&self, len: u64) -> Result<()> {
-        let file = self.file()?;
+        let file = self.file_to_change()?;
         file.truncate(len).and_then(|()| file.write_back())
     }
 
@@ -149,7 +159,7 @@ impl<'a> Connection<'a> {
         if wanted == Level::Exclusive && self.database.is_inherited() {
             return Err(self.error(code::IOERR_LOCK, "a connection cannot be used after a fork"));
         }
-        if wanted > Level::Shared && !self.database.writable {
+        if wanted > Level::Shared && self.read_only {
             return Err(Error::unlogged(code::READONLY));
         }
         self.file()?;
@@ -204,9 +214,7 @@ impl<'a> Connection<'a> {
         self.wal_index = None;
         if delete {
             // Stock SQLite leaves one behind when it crashes. It is harmless if it stays.
-            let mut stale = self.database.path().as_os_str().to_owned();
-            stale.push("-shm");
-            let _ = std::fs::remove_file(stale);
+            let _ = std::fs::remove_file(self.database.path_with("-shm"));
         }
     }
 

@@ -1,6 +1,6 @@
 //! What the connections to one file share, and how the file is taken from other users.
 
-use std::os::unix::fs::MetadataExt;
+use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock, Weak};
 use std::time::{Duration, Instant};
@@ -74,6 +74,13 @@ impl Database {
         &self.path
     }
 
+    /// The path of a file that SQLite keeps beside this one.
+    pub fn path_with(&self, suffix: &str) -> PathBuf {
+        let mut path = self.path.clone().into_os_string();
+        path.push(suffix);
+        path.into()
+    }
+
     pub fn pool(&self) -> &Pool {
         &self.pool
     }
@@ -134,18 +141,41 @@ impl Database {
     fn exclude_stock_users(&self, stock: &StockFile) -> Result<()> {
         stock.lock(Level::Shared)?;
         if !self.writable {
-            return if stock.has_writer()? {
-                Err(Error::BUSY)
-            } else {
-                Ok(())
-            };
+            return self.check_shareable(stock);
         }
-        stock.lock(Level::Reserved)?;
+        // Not by way of `Reserved`, at which a stock reader would take a crash's journal for ours.
         stock.lock(Level::Exclusive)?;
         // That lock would keep the pool out. Closing a descriptor drops it in the kernel, while the
         // stock VFS's own table goes on refusing this process's other connections.
         drop(fs::File::open(&self.path));
         Ok(())
+    }
+
+    fn check_shareable(&self, stock: &StockFile) -> Result<()> {
+        if self.may_have_hot_journal() {
+            // To stock SQLite the pool's shared lock looks like a writer's, so it would not recover.
+            let cause = "a crash left a journal, which only a writer can roll back";
+            return Err(match stock.has_writer()? {
+                true => Error::BUSY,
+                false => Error::in_file(code::READONLY_ROLLBACK, &self.path, cause),
+            });
+        }
+        // `has_writer` would count other readers on the pool. This is busy only for a writer in this
+        // process: the kernel refuses a read-only descriptor before it looks at any other's locks.
+        match stock.lock(Level::Reserved) {
+            Err(error) if error.code == code::BUSY => Err(error),
+            _ => Ok(()),
+        }
+    }
+
+    /// As SQLite judges it, but for asking whether the journal's writer is alive.
+    fn may_have_hot_journal(&self) -> bool {
+        let mut first = [0];
+        let journal = fs::File::open(self.path_with("-journal"));
+        match journal.and_then(|journal| journal.read_at(&mut first, 0)) {
+            Ok(_) => first != [0],
+            Err(error) => error.kind() == io::ErrorKind::PermissionDenied,
+        }
     }
 
     fn open(&self) -> Result<PooledFile> {

@@ -34,6 +34,11 @@ impl Error {
         Self::new(code, format_args!("{}: {cause}", path.display()))
     }
 
+    /// Whether another user of the file can end it, so that an open leaves it to the statements.
+    pub fn may_pass(&self) -> bool {
+        matches!(self.code, code::BUSY | code::READONLY_ROLLBACK)
+    }
+
     /// `otherwise` is the code for the call that failed, and stands unless SQLite has a better one.
     pub fn from_pool(error: bufpool::Error, otherwise: c_int) -> Self {
         let code = match error.kind() {

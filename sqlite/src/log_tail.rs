@@ -95,6 +95,9 @@ impl LogTail {
             (_, LogWrite::FrameHeader) => Phase::Uncommitted,
             (_, LogWrite::CommitHeader | LogWrite::Other) => Phase::PerhapsCommitted,
         };
+        if kind == LogWrite::CommitHeader {
+            self.forget_from(&mut kept, offset + FRAME_HEADER_BYTES + page_bytes as u64);
+        }
         let may_wait = kept.phase == Phase::Uncommitted;
         let is_kept = kind != LogWrite::Other && self.keep(&mut kept, offset, bytes, kind);
         if may_wait && is_kept {
@@ -150,6 +153,14 @@ impl LogTail {
             self.start.store(span.start, SeqCst);
         }
         is_kept
+    }
+
+    /// Frames past a commit were rolled back to a savepoint. If they went out after it and failed,
+    /// SQLite would report as failed a commit that the log has.
+    fn forget_from(&self, kept: &mut Kept, offset: u64) {
+        let len = offset.saturating_sub(self.span(kept).start);
+        kept.bytes.shorten_to(len as usize);
+        kept.missing_header.take_if(|header| *header >= offset);
     }
 
     fn send(&self, kept: &mut Kept, log: &impl Log) -> Result<()> {

@@ -94,6 +94,10 @@ impl Spool {
         })
     }
 
+    pub fn shorten_to(&mut self, len: usize) {
+        self.len = self.len.min(len);
+    }
+
     /// Gives the frames back, empty.
     pub fn clear(&mut self) {
         self.len = 0;

@@ -54,12 +54,14 @@ impl Mapping {
         regions.get(number).cloned()
     }
 
-    /// Takes all of `range` or none of it, and never waits.
+    /// Takes all of `range` or none of it, and never waits. The caller's own shared lock is in the
+    /// way of an exclusive one too, or a checkpoint would pass its own connection's snapshot.
     pub fn lock(&mut self, range: Range<usize>, is_exclusive: bool) -> Result<()> {
         let slots = &mut self.index.slots.lock()[range.clone()];
         let held = &mut self.held[range];
-        let is_taken = |(slot, &held): (&Slot, &bool)| {
-            slot.holders > usize::from(held) && (is_exclusive || slot.is_exclusive)
+        let is_taken = |(slot, &held): (&Slot, &bool)| match slot.is_exclusive {
+            true => !held,
+            false => is_exclusive && slot.holders > 0,
         };
         if slots.iter().zip(&*held).any(is_taken) {
             return Err(Error::BUSY);

@@ -19,6 +19,7 @@ pub(crate) mod code {
     pub const NOTICE: c_int = 27;
     pub const WARNING: c_int = 28;
     pub const OK_LOAD_PERMANENTLY: c_int = OK | 1 << 8;
+    pub const READONLY_ROLLBACK: c_int = READONLY | 3 << 8;
     pub const IOERR_READ: c_int = IOERR | 1 << 8;
     pub const IOERR_SHORT_READ: c_int = IOERR | 2 << 8;
     pub const IOERR_WRITE: c_int = IOERR | 3 << 8;

@@ -2,12 +2,8 @@
 //!
 //! A random kill seldom lands in a window of a few system calls. Here the files are copied at each.
 
-use std::collections::BTreeMap;
-use std::ffi::{CStr, c_char, c_int, c_void};
-use std::fs;
-use std::path::{Path, PathBuf};
-use std::sync::Mutex;
-use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
+use std::path::Path;
+use std::sync::atomic::Ordering::Relaxed;
 
 use bufpool_tests::sandbox::in_child;
 use bufpool_tests::seeds::for_each_seed;
@@ -15,87 +11,10 @@ use fastrand::Rng;
 use rusqlite::Connection;
 
 use crate::crashes::KILL_MODES;
-use crate::{Vfs, connect, one, run, scratch, start_log};
+use crate::system_calls::*;
+use crate::{Vfs, connect, one, run, scratch};
 
 const SCHEMAS: [&str; 2] = ["main", "other"];
-
-/// What a kill would leave in a folder.
-type Image = BTreeMap<PathBuf, Vec<u8>>;
-
-/// The folder that is being watched, and its images so far.
-static WATCH: Mutex<Option<(PathBuf, Vec<Image>)>> = Mutex::new(None);
-/// How many of the stock VFS's reads are to succeed before one fails. None does if it is negative.
-static READS_BEFORE_FAILURE: AtomicI64 = AtomicI64::new(-1);
-
-fn files_in(folder: &Path) -> impl Iterator<Item = PathBuf> {
-    (fs::read_dir(folder).unwrap()).map(|entry| entry.unwrap().path())
-}
-
-fn take_image() {
-    if let Some((folder, images)) = &mut *WATCH.lock().unwrap() {
-        let with_bytes = |path: PathBuf| (path.clone(), fs::read(path).unwrap());
-        images.push(files_in(folder).map(with_bytes).collect());
-    }
-}
-
-fn restore(folder: &Path, image: &Image) {
-    files_in(folder).for_each(|path| fs::remove_file(path).unwrap());
-    for (path, bytes) in image {
-        fs::write(path, bytes).unwrap();
-    }
-}
-
-/// Has the stock VFS, and so every journal and log, call [`take_image`] before each change.
-fn watch_system_calls() {
-    unsafe extern "C" fn pread(fd: c_int, to: *mut c_void, len: usize, at: i64) -> isize {
-        let fails = READS_BEFORE_FAILURE.fetch_sub(1, Relaxed) == 0;
-        // SAFETY: the arguments are SQLite's, or the descriptor is none.
-        unsafe { libc::pread(if fails { -1 } else { fd }, to, len, at) }
-    }
-    unsafe extern "C" fn pwrite(fd: c_int, from: *const c_void, len: usize, at: i64) -> isize {
-        take_image();
-        // SAFETY: the arguments are SQLite's.
-        unsafe { libc::pwrite(fd, from, len, at) }
-    }
-    unsafe extern "C" fn ftruncate(fd: c_int, len: i64) -> c_int {
-        take_image();
-        // SAFETY: the arguments are SQLite's.
-        unsafe { libc::ftruncate(fd, len) }
-    }
-    unsafe extern "C" fn unlink(path: *const c_char) -> c_int {
-        take_image();
-        // SAFETY: the argument is SQLite's.
-        unsafe { libc::unlink(path) }
-    }
-    let replacements: [(&CStr, *const ()); 6] = [
-        (c"pread", pread as _),
-        (c"pread64", pread as _),
-        (c"pwrite", pwrite as _),
-        (c"pwrite64", pwrite as _),
-        (c"ftruncate", ftruncate as _),
-        (c"unlink", unlink as _),
-    ];
-    start_log();
-    // SAFETY: no other thread uses SQLite, and each function has the type of the one it replaces.
-    unsafe {
-        let stock = rusqlite::ffi::sqlite3_vfs_find(c"unix".as_ptr());
-        for (name, function) in replacements {
-            let function = std::mem::transmute::<*const (), unsafe extern "C" fn()>(function);
-            let code = (*stock).xSetSystemCall.unwrap()(stock, name.as_ptr(), Some(function));
-            assert_eq!(code, 0, "{name:?}");
-        }
-    }
-}
-
-/// Runs `sql`, and returns all that a kill in it could leave.
-fn images_of(db: &Connection, folder: &Path, sql: &str) -> Vec<Image> {
-    *WATCH.lock().unwrap() = Some((folder.to_owned(), Vec::new()));
-    run(db, sql);
-    take_image();
-    let (_, mut images) = WATCH.lock().unwrap().take().unwrap();
-    images.dedup();
-    images
-}
 
 /// `locking_mode` is set before the first read, so that it holds for a recovery too.
 fn open_both(vfs: Vfs, path: &Path, locking_mode: &str) -> Connection {
@@ -245,5 +164,19 @@ fn a_journal_serves_on_after_its_recovery() {
         run(&db, "update t set x = 'newer'");
         run(&db, "begin; update t set x = zeroblob(20000); rollback");
         assert_eq!(one::<String>(&db, "select x from t"), "newer");
+    });
+}
+
+/// A stock reader would take the journal for a live writer's, and read the file without it.
+#[test]
+fn a_recovery_never_passes_for_a_writer() {
+    with_short_journal(|path, image| {
+        restore(path.parent().unwrap(), image);
+        assert!(HAS_RESERVED.swap(false, Relaxed));
+        assert_eq!(
+            one::<String>(&Vfs::Pool.open(path), "select x from t"),
+            "old"
+        );
+        assert!(!HAS_RESERVED.load(Relaxed));
     });
 }

@@ -1,10 +1,9 @@
 //! What SQLite can do, it can do on the pool.
 
 use std::fs;
-use std::os::unix::fs::{MetadataExt, PermissionsExt};
+use std::os::unix::fs::MetadataExt;
 use std::thread;
 
-use bufpool_tests::sandbox::{drop_root, in_child};
 use rusqlite::backup::{Backup, StepResult};
 use rusqlite::{Connection, ffi};
 
@@ -157,52 +156,6 @@ fn more_writers_than_frames_lose_no_update() {
 }
 
 #[test]
-fn a_read_only_connection_sees_a_later_writer() {
-    for mode in ["delete", "wal"] {
-        let (_folder, path) = scratch();
-        run(
-            &Vfs::Stock.open(&path),
-            &format!("pragma journal_mode = {mode}; {}", fill_sql(50)),
-        );
-        let reader = connect(&format!("{}&mode=ro", Vfs::Pool.uri(&path))).unwrap();
-        assert_filled(&reader, 50);
-        assert_eq!(
-            code_of(reader.execute("delete from t", [])),
-            ffi::SQLITE_READONLY
-        );
-        run(&Vfs::Pool.open(&path), "delete from t where id > 10");
-        assert_filled(&reader, 10);
-    }
-}
-
-#[test]
-fn files_that_cannot_be_written_open_read_only() {
-    in_child(|| {
-        drop_root();
-        for (mode, parameters, is_pooled) in [
-            ("delete", "", true),
-            ("wal", "&immutable=1", true),
-            ("wal", "", false),
-        ] {
-            let (_folder, path) = scratch();
-            run(
-                &Vfs::Stock.open(&path),
-                &format!("pragma journal_mode = {mode}; {}", fill_sql(50)),
-            );
-            fs::set_permissions(&path, fs::Permissions::from_mode(0o444)).unwrap();
-            let db = connect(&(Vfs::Pool.uri(&path) + parameters)).unwrap();
-            assert_filled(&db, 50);
-            assert_eq!(
-                code_of(db.execute("delete from t", [])),
-                ffi::SQLITE_READONLY
-            );
-            let stats = db.query_row("pragma chameleon_stats", [], |_| Ok(()));
-            assert_eq!(stats.is_ok(), is_pooled, "{mode}{parameters}");
-        }
-    });
-}
-
-#[test]
 fn a_closed_database_is_one_file_with_no_space_to_spare() {
     let (folder, path) = scratch();
     fs::write(path.with_extension("db-shm"), "left by a crash").unwrap();
@@ -215,4 +168,14 @@ fn a_closed_database_is_one_file_with_no_space_to_spare() {
     assert_eq!(fs::read_dir(&folder).unwrap().count(), 1);
     let metadata = path.metadata().unwrap();
     assert!(metadata.blocks() * 512 < metadata.len() + metadata.len() / 32);
+}
+
+#[test]
+fn a_file_of_one_byte_is_a_new_database() {
+    for vfs in [Vfs::Stock, Vfs::Pool] {
+        let (_folder, path) = scratch();
+        fs::write(&path, "\n").unwrap();
+        run(&vfs.open(&path), &fill_sql(5));
+        assert_filled(&Vfs::Stock.open(&path), 5);
+    }
 }

@@ -66,6 +66,9 @@ fn a_stock_connection_in_this_process_keeps_its_lock() {
         assert_eq!(code_of(ours.execute_batch("select * from t")), SQLITE_BUSY);
     }
     drop(ours);
+    let immutable = connect(&(Vfs::Pool.uri(&path) + "&immutable=1"));
+    let read = immutable.and_then(|db| db.execute_batch("select * from t"));
+    assert_eq!(code_of(read), SQLITE_BUSY);
     assert!(is_busy_outside(Vfs::Stock, &path));
     run(&stock, "commit");
     assert_filled(&Vfs::Pool.open(&path), 5);
@@ -94,6 +97,7 @@ fn a_connection_that_was_refused_gets_the_file_once_it_is_free() {
         let db = connect(&Vfs::Pool.uri(&path)).unwrap();
         assert_eq!(code_of(db.execute_batch("select * from t")), SQLITE_BUSY);
         assert_logged(SQLITE_BUSY, &path, "in use by another process");
+        assert_eq!(one::<u32>(&db, "pragma page_size"), 1024);
         db.busy_timeout(PATIENCE).unwrap();
         std::thread::scope(|scope| {
             scope.spawn(|| holder.kill());
@@ -151,6 +155,28 @@ fn connections_lock_against_each_other_as_in_stock() {
         });
         assert!(stock.iter().any(Result::is_err));
         assert_eq!(ours, stock, "{mode}");
+    }
+}
+
+/// A checkpoint that is the first to open the log does so by starting a read.
+#[test]
+fn a_checkpoint_keeps_the_snapshot_of_its_own_connection() {
+    for vfs in [Vfs::Stock, Vfs::Pool] {
+        let (_folder, path) = scratch();
+        let [reader, writer] = [(); 2].map(|()| connect(&vfs.uri(&path)).unwrap());
+        run(
+            &reader,
+            "create table a as select 0 n; create table b as select 0 n",
+        );
+        run(&reader, "pragma journal_mode = wal");
+        run(&writer, "create table c(n)");
+        run(&reader, "begin; pragma wal_checkpoint(restart)");
+        assert_eq!(one::<u32>(&reader, "select n from a"), 0);
+        run(
+            &writer,
+            "update a set n = 1; update b set n = 1; pragma wal_checkpoint",
+        );
+        assert_eq!(one::<u32>(&reader, "select n from b"), 0, "{vfs:?}");
     }
 }
 

@@ -60,6 +60,22 @@ fn frames_that_were_rolled_back_spoil_no_later_commit() {
     }
 }
 
+/// If that write failed, so would a commit that is in the log, and a kill would bring it back.
+#[test]
+fn nothing_that_was_rolled_back_is_written_after_a_commit() {
+    let (_folder, path) = scratch();
+    let db = in_wal_mode(&path);
+    run(
+        &db,
+        &format!("begin; savepoint s; {} rollback to s", fill_sql(ROWS)),
+    );
+    run(&db, &format!("{} commit", fill_sql(1)));
+    let log_bytes = path.with_extension("db-wal").metadata().unwrap().len();
+    let frames = db.query_row("pragma wal_checkpoint", [], |row| row.get::<_, u32>(1));
+    assert_eq!(log_bytes, u64::from(32 + frames.unwrap() * (24 + 4096)));
+    assert_survivors(&path, 1);
+}
+
 #[test]
 fn open_transactions_in_many_databases_leave_the_pool_room() {
     let (folder, _) = scratch();

@@ -9,7 +9,9 @@ mod ledger;
 mod locking;
 mod log_tail;
 mod random_sql;
+mod read_only;
 mod scans;
+mod system_calls;
 
 use std::path::{Path, PathBuf};
 use std::sync::{Mutex, Once};
