@@ -98,6 +98,32 @@ fn only_marked_transfers_fail() {
     });
 }
 
+/// The write lands without its length, and growth then zeroes what lies past the old end.
+#[test]
+fn a_failed_write_past_the_end_can_tear_there() {
+    const END: usize = 900;
+    on_each_file_system(|machine| {
+        let mut torn = marked(PAGE);
+        torn[END..].fill(0);
+        let has_torn = (0..50).any(|_| {
+            let file = file_of_ones(machine, 1);
+            file.set_len(END as u64).unwrap();
+            file.sync_all().unwrap();
+            machine.set_weather(Weather {
+                marked_write_failures: 1.0,
+                ..Weather::default()
+            });
+            let mut block = marked_block();
+            file.write_all_at(&block.0, 0).unwrap_err();
+            machine.set_weather(Weather::default());
+            file.set_len(2 * PAGE as u64).unwrap();
+            file.read_exact_at(&mut block.0, 0).unwrap();
+            block.0 == *torn
+        });
+        assert!(has_torn);
+    });
+}
+
 #[test]
 fn a_killed_test_leaves_no_device_behind() {
     if let Some((note, kind)) = Victim::orders() {

@@ -26,6 +26,9 @@ pub struct Model {
     /// Those not yet promised, with the lengths that they set. A crash can undo one, yet leave
     /// zeros from any byte that it removed to the end of that page, in whichever version is stored.
     truncations: Vec<(Step, u64)>,
+    /// Where the file ended inside a page that a change not yet promised has completed. If that
+    /// page's write fails, growth can zero what it stored past there.
+    old_ends: Vec<(Step, u64)>,
     begun: Step,
     finished: Step,
     promises: u64,
@@ -43,6 +46,7 @@ impl Model {
             pages: Vec::new(),
             lengths: vec![(0, 0..=0)],
             truncations: Vec::new(),
+            old_ends: Vec::new(),
             begun: 0,
             finished: 0,
             promises: 0,
@@ -121,6 +125,9 @@ impl Model {
         let end = (page + 1) * self.page_len as u64;
         if end > self.len() {
             // It is the page's write that grows the file, and that can be torn.
+            if end - self.len() < self.page_len as u64 {
+                self.old_ends.push((self.begun, self.len()));
+            }
             self.lengths.push((self.begun, self.len()..=end));
         }
         self.add_version(page, bytes, is_logged);
@@ -139,6 +146,7 @@ impl Model {
     pub fn promise(&mut self, step: Step) {
         self.promises += 1;
         self.truncations.retain(|&(made_at, _)| made_at > step);
+        self.old_ends.retain(|&(made_at, _)| made_at > step);
         for versions in &mut self.pages {
             keep_from_last(versions, |version| version.step <= step);
         }
@@ -229,12 +237,12 @@ impl Model {
         has_sectors_in_doubt || self.untruncated_bytes(page) < self.page_len
     }
 
-    /// How much of a page lies before every truncation that is not yet promised.
+    /// How much of a page lies before every truncation that is not yet promised, and any old end.
     fn untruncated_bytes(&self, page: u64) -> usize {
         let start = page * self.page_len as u64;
-        let kept = self
-            .truncations
-            .iter()
+        let in_page = |(_, end): &&(Step, u64)| end / self.page_len as u64 == page;
+        let kept = (self.truncations.iter())
+            .chain(self.old_ends.iter().filter(in_page))
             .map(|&(_, len)| len.saturating_sub(start) as usize);
         kept.fold(self.page_len, usize::min)
     }
