@@ -133,7 +133,12 @@ impl<'a> Connection<'a> {
     /// SQLite ignores its failure. After a partial checkpoint the log still has every page.
     pub fn truncate(&self, len: u64) -> Result<()> {
         let file = self.file_to_change()?;
-        file.truncate(len).and_then(|()| file.write_back())
+        file.truncate(len)?;
+        match file.write_back() {
+            // A rollback starts with a truncation, and must not fail on the pages that it is to undo.
+            Err(_) if !self.database.has_open_log() => Ok(()),
+            outcome => outcome,
+        }
     }
 
     pub fn sync(&self) -> Result<()> {
@@ -143,7 +148,11 @@ impl<'a> Connection<'a> {
     /// The pool's writes are neither atomic nor in order, and a file grows before its data arrives.
     pub fn device_characteristics(&self) -> c_int {
         let file = self.database.file_if_taken();
-        if file.is_none_or(PooledFile::may_rewrite_neighbours) {
+        // An open, which has no lock, asks so as to protect a page's neighbours. In WAL mode the only
+        // later question is whether to pad commits in the log, which the pool does not write. Padding
+        // that fails would fail a commit that the log has.
+        let is_for_log = self.level > Level::None && self.database.has_open_log();
+        if !is_for_log && file.is_none_or(PooledFile::may_rewrite_neighbours) {
             return flag::IOCAP_SUBPAGE_READ;
         }
         flag::IOCAP_SUBPAGE_READ

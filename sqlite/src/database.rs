@@ -2,6 +2,7 @@
 
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock, Weak};
 use std::time::{Duration, Instant};
 use std::{fs, io, thread};
@@ -51,6 +52,8 @@ pub(crate) struct Database {
     pool: Arc<SharedPool>,
     pub locks: Mutex<Locks>,
     wal_index: Mutex<Weak<WalIndex>>,
+    /// One for each connection in WAL mode.
+    open_logs: AtomicUsize,
     pub log_tail: LogTail,
 }
 
@@ -67,6 +70,7 @@ impl Database {
             pool,
             locks: Mutex::default(),
             wal_index: Mutex::default(),
+            open_logs: AtomicUsize::new(0),
         }
     }
 
@@ -124,6 +128,7 @@ impl Database {
         if let Some(file) = self.file.get() {
             return Ok(file);
         }
+        self.check_unmoved()?;
         let opened = self.exclude_stock_users(stock).and_then(|()| self.open());
         stock.unlock();
         let file = opened.map_err(|error| match error.code {
@@ -179,16 +184,32 @@ impl Database {
     }
 
     fn open(&self) -> Result<PooledFile> {
-        let check_unmoved = || match FileId::of(&self.path) {
+        let file = PooledFile::open(&self.pool, &self.path, self.writable)?;
+        self.check_unmoved().map(|()| file)
+    }
+
+    /// Comes before any use of the path, since closing another file would drop the locks on that.
+    fn check_unmoved(&self) -> Result<()> {
+        match FileId::of(&self.path) {
             Ok(id) if id == self.id => Ok(()),
             _ => {
                 let cause = "moved or deleted since the connection was opened";
                 Err(Error::in_file(code::CANTOPEN, &self.path, cause))
             }
-        };
-        check_unmoved()?;
-        let file = PooledFile::open(&self.pool, &self.path, self.writable)?;
-        check_unmoved().map(|()| file)
+        }
+    }
+
+    pub fn note_log_opened(&self) {
+        self.open_logs.fetch_add(1, Relaxed);
+    }
+
+    pub fn note_log_closed(&self) {
+        self.open_logs.fetch_sub(1, Relaxed);
+    }
+
+    /// Whether it is in WAL mode. In exclusive locking mode nothing else tells.
+    pub fn has_open_log(&self) -> bool {
+        self.open_logs.load(Relaxed) > 0
     }
 
     /// The index goes with its last mapping, as the contents of a `-shm` file do.

@@ -1,6 +1,7 @@
 //! A database's bytes in the pool, with the ways of a file that SQLite expects.
 
 use std::ffi::c_int;
+use std::os::unix::fs::FileExt;
 use std::path::Path;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::{fs, io};
@@ -83,10 +84,28 @@ impl PooledFile {
         match outcome {
             // An open reads the header with no lock, so it can race with a truncation.
             Err(error) if error.kind() == ErrorKind::OutOfRange => return Ok(0),
+            Err(error) if error.kind() == ErrorKind::Io && self.read_around(offset, buffer) => {}
             outcome => outcome.map_err(|error| Error::from_pool(error, code::IOERR_READ))?,
         }
         self.note_header(offset, buffer);
         Ok(len)
+    }
+
+    /// Reads without a frame, for when all hold pages that cannot be written. The disk has the latest
+    /// of any page that the pool lacks, and SQLite's locks keep writers from these bytes.
+    #[cold]
+    fn read_around(&self, mut offset: u64, mut buffer: &mut [u8]) -> bool {
+        while !buffer.is_empty() {
+            let start = offset as usize % POOL_PAGE_BYTES;
+            let (now, later) = buffer.split_at_mut(buffer.len().min(POOL_PAGE_BYTES - start));
+            match self.file.read_if_resident(offset / POOL_PAGE_BYTES as u64) {
+                Ok(Some(page)) => now.copy_from_slice(&page[start..][..now.len()]),
+                Ok(None) if self.descriptor.read_exact_at(now, offset).is_ok() => {}
+                _ => return false,
+            }
+            (offset, buffer) = (offset + now.len() as u64, later);
+        }
+        true
     }
 
     pub fn is_resident(&self, offset: u64) -> bool {
@@ -120,7 +139,7 @@ impl PooledFile {
     }
 
     /// Finds a full disk now, as a write to the kernel would. Found at write-back, it would leave
-    /// the pool clogged with pages that can go nowhere, and fail reads of any database.
+    /// the pool clogged with pages that can go nowhere, and fail writes to any database.
     pub fn grow_to(&self, len: u64) -> Result<()> {
         if len <= self.len() {
             return Ok(());
@@ -162,8 +181,10 @@ impl PooledFile {
     }
 
     fn release_reserve(&self) {
-        // If this fails, only some space is lost.
-        let _ = self.descriptor.set_len(self.len());
+        // The length is asked for, since a program that ignores locks may have changed it. If this
+        // fails, only some space is lost.
+        let metadata = self.descriptor.metadata();
+        let _ = metadata.and_then(|metadata| self.descriptor.set_len(metadata.len()));
     }
 
     pub fn truncate(&self, len: u64) -> Result<()> {

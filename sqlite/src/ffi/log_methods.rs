@@ -28,6 +28,7 @@ struct OpenLog {
 /// # Safety
 /// The stock VFS has just opened `file`.
 pub(super) unsafe fn take_over(file: *mut File, host: &'static Host, database: Arc<Database>) {
+    database.note_log_opened();
     // SAFETY: an open file has methods, and the stock VFS's are statics.
     unsafe {
         let stock = &*(*file).methods;
@@ -76,6 +77,7 @@ unsafe extern "C" fn close(file: *mut File) -> c_int {
     unsafe {
         let log = *Box::from_raw((*file).methods.cast::<OpenLog>().cast_mut());
         (*file).methods = log.stock;
+        log.database.note_log_closed();
         let closed = check((log.stock.close)(file));
         log.host
             .answer(|| registry::leave(log.database).and(closed))

@@ -3,6 +3,7 @@
 use std::fs::{self, File};
 
 use bufpool_tests::machine::{FileSystem, MARK, Machine, Weather};
+use bufpool_tests::sandbox::{in_child, limit};
 use rusqlite::ffi;
 use rustix::fs::{FallocateFlags, fallocate};
 
@@ -201,6 +202,57 @@ fn a_failed_write_fails_the_commit_or_the_checkpoint() {
         let stock = Vfs::Stock.open(path);
         assert!(one::<bool>(&stock, has_mark));
         assert_filled(&stock, 100);
+    });
+}
+
+/// Makes this process's writes fail from that offset on, in any file.
+fn fail_writes_past(bytes: usize) {
+    // SAFETY: ignoring a signal installs no handler.
+    unsafe { libc::signal(libc::SIGXFSZ, libc::SIG_IGN) };
+    assert!(limit(libc::RLIMIT_FSIZE as _, bytes));
+}
+
+#[test]
+fn reads_go_on_in_a_pool_full_of_pages_that_cannot_be_written() {
+    in_child(|| {
+        let (_folder, path) = scratch();
+        let dbs = [&path, &path.with_extension("other")].map(|path| Vfs::Pool.open(path));
+        run(
+            &dbs[1],
+            &format!("pragma page_size = 16384; {}", fill_sql(500)),
+        );
+        run(&dbs[0], &fill_sql(2000));
+        let keep_in_log = "pragma journal_mode = wal; pragma wal_autocheckpoint = 0";
+        run(
+            &dbs[0],
+            &format!("{keep_in_log}; delete from t where id > 1000 and id % 2"),
+        );
+        fail_writes_past(4096);
+        let checkpoint = dbs[0].execute_batch("pragma wal_checkpoint");
+        assert_eq!(code_of(checkpoint), ffi::SQLITE_IOERR_WRITE);
+        assert_filled(&dbs[0], 1500);
+        assert_filled(&dbs[1], 500);
+    });
+}
+
+/// With `journal_mode=memory` it might be the only attempt.
+#[test]
+fn a_rollback_is_not_stopped_by_the_writes_that_it_undoes() {
+    let failing = Weather {
+        marked_write_failures: 1.0,
+        ..Weather::default()
+    };
+    on_each_file_system(|machine, path| {
+        let db = Vfs::Pool.open(path);
+        run(&db, &format!("pragma synchronous = off; {}", fill_sql(50)));
+        machine.set_weather(failing);
+        let mark_a_row =
+            "update t set body = (select substr(bytes, 1, 1000) from marked) where id = 1";
+        let sql = format!("begin; {}; {mark_a_row}; commit", store_mark());
+        assert_eq!(code_of(db.execute_batch(&sql)), ffi::SQLITE_IOERR_WRITE);
+        assert!(!path.with_extension("db-journal").exists());
+        machine.set_weather(Weather::default());
+        assert_filled(&db, 50);
     });
 }
 

@@ -193,6 +193,33 @@ fn a_database_that_was_moved_refuses_writes() {
 }
 
 #[test]
+fn a_connection_that_was_refused_leaves_alone_a_file_that_took_the_path() {
+    serve_as_outsider();
+    let (_folder, path) = scratch();
+    let holder = Vfs::Stock.open(&path);
+    run(&holder, "begin exclusive");
+    let refused = connect(&Vfs::Pool.uri(&path)).unwrap();
+    drop(holder);
+    fs::rename(&path, path.with_extension("moved")).unwrap();
+    let stock = Vfs::Stock.open(&path);
+    run(&stock, &format!("{} begin immediate", fill_sql(1)));
+    let read = refused.execute_batch("select * from t");
+    assert_eq!(code_of(read), ffi::SQLITE_CANTOPEN);
+    assert!(is_busy_outside(Vfs::Stock, &path));
+}
+
+#[test]
+fn closing_keeps_what_was_copied_over_the_file() {
+    let ((_folder, path), (_other_folder, backup)) = (scratch(), scratch());
+    run(&Vfs::Stock.open(&backup), &fill_sql(900));
+    let db = Vfs::Pool.open(&path);
+    run(&db, &fill_sql(300));
+    fs::copy(backup, &path).unwrap();
+    drop(db);
+    assert_filled(&Vfs::Stock.open(&path), 900);
+}
+
+#[test]
 fn a_forked_child_is_another_process() {
     in_child(|| {
         let (_folder, path) = scratch();

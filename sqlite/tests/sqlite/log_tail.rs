@@ -90,11 +90,27 @@ fn open_transactions_in_many_databases_leave_the_pool_room() {
     }
 }
 
-/// With small pages SQLite pads each commit to a sector, and syncs at any point of the padding.
+/// Padding that failed would fail a commit that is in the log.
+#[test]
+fn commits_of_small_pages_are_padded_no_more_than_in_stock() {
+    let [stock, ours] = [Vfs::Stock, Vfs::Pool].map(|vfs| {
+        let (_folder, path) = scratch();
+        let db = vfs.open(&path);
+        run(
+            &db,
+            "pragma page_size = 1024; pragma journal_mode = wal; pragma synchronous = full",
+        );
+        run(&db, &fill_sql(1));
+        path.with_extension("db-wal").metadata().unwrap().len()
+    });
+    assert_eq!(ours, stock);
+}
+
+/// Without powersafe overwrite SQLite pads each commit to a sector, and syncs at any point of the padding.
 #[test]
 fn padded_commits_are_whole_in_a_log_that_is_reused() {
     let (_folder, path) = scratch();
-    let db = Vfs::Pool.open(&path);
+    let db = connect(&(Vfs::Pool.uri(&path) + "&psow=0")).unwrap();
     run(
         &db,
         "pragma page_size = 1024; pragma journal_mode = wal; pragma synchronous = full;
