@@ -11,7 +11,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use crate::database::Database;
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, finish_read};
 use crate::ffi::{FileName, StockFile, code, flag};
 use crate::format::{HEADER_BYTES, Header};
 use crate::locks::Level;
@@ -106,11 +106,7 @@ impl<'a> Connection<'a> {
             None if is_guess => return self.stock.read(0, buffer),
             None => self.file()?.read(offset, buffer)?,
         };
-        if len < buffer.len() {
-            buffer[len..].fill(0);
-            return Err(Error::unlogged(code::IOERR_SHORT_READ));
-        }
-        Ok(())
+        finish_read(buffer, len)
     }
 
     pub fn write(&self, offset: u64, bytes: &[u8]) -> Result<()> {

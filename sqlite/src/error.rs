@@ -53,6 +53,15 @@ impl Error {
     }
 }
 
+/// Ends a read that gave `len` bytes. SQLite expects zeros past the end of a file, and to be told.
+pub(crate) fn finish_read(buffer: &mut [u8], len: usize) -> Result<()> {
+    if len < buffer.len() {
+        buffer[len..].fill(0);
+        return Err(Error::unlogged(code::IOERR_SHORT_READ));
+    }
+    Ok(())
+}
+
 pub(crate) fn is_out_of_space(error: &io::Error) -> bool {
     matches!(
         error.kind(),

@@ -5,8 +5,7 @@
 //! VFS writes headers of 512 bytes, so its journal of a few small pages, or of a new database, would
 //! fail here and leave the database corrupt. SQLite is shown a longer one, and the file is untouched.
 
-use crate::error::{Error, Result};
-use crate::ffi::code;
+use crate::error::{Result, finish_read};
 use crate::pooled_file::SECTOR_BYTES;
 
 /// The journal, zeros, and the journal again.
@@ -33,12 +32,8 @@ impl ShortJournal {
 
     pub fn read(&self, offset: u64, buffer: &mut [u8]) -> Result<()> {
         let rest = &self.0[offset.min(self.len()) as usize..];
-        let (within, beyond) = buffer.split_at_mut(rest.len().min(buffer.len()));
-        within.copy_from_slice(&rest[..within.len()]);
-        beyond.fill(0);
-        match beyond.is_empty() {
-            true => Ok(()),
-            false => Err(Error::unlogged(code::IOERR_SHORT_READ)),
-        }
+        let len = rest.len().min(buffer.len());
+        buffer[..len].copy_from_slice(&rest[..len]);
+        finish_read(buffer, len)
     }
 }

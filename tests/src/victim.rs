@@ -48,6 +48,14 @@ impl Victim {
         io::stdout().write_all(line.as_bytes()).unwrap();
     }
 
+    /// Makes one report, and then does nothing, keeping all that the child has open.
+    pub fn report_and_await_kill() -> ! {
+        Self::report(0);
+        loop {
+            std::thread::park();
+        }
+    }
+
     /// Waits for that many more reports.
     pub fn await_reports(&mut self, count: usize) {
         for _ in 0..count {

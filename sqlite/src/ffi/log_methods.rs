@@ -9,47 +9,29 @@ use std::sync::Arc;
 
 use super::abi::{File, FileMethods};
 use super::host::Host;
+use super::overlay::Overlay;
 use super::stock_file::check;
 use crate::database::Database;
 use crate::error::Result;
 use crate::log_tail::Log;
 use crate::registry;
 
-/// What the file's pointer to its methods points to.
-#[repr(C)]
-struct OpenLog {
-    methods: FileMethods,
-    stock: &'static FileMethods,
-    file: *mut File,
-    host: &'static Host,
-    database: Arc<Database>,
-}
+type OpenLog = Overlay<Arc<Database>>;
 
 /// # Safety
 /// The stock VFS has just opened `file`.
 pub(super) unsafe fn take_over(file: *mut File, host: &'static Host, database: Arc<Database>) {
     database.note_log_opened();
-    // SAFETY: an open file has methods, and the stock VFS's are statics.
-    unsafe {
-        let stock = &*(*file).methods;
-        let methods = FileMethods {
-            version: 1,
-            close,
-            read,
-            write,
-            truncate,
-            file_size,
-            ..*stock
-        };
-        let log = OpenLog {
-            methods,
-            stock,
-            file,
-            host,
-            database,
-        };
-        (*file).methods = Box::into_raw(Box::new(log)).cast();
-    }
+    let replace = |stock: &FileMethods| FileMethods {
+        close,
+        read,
+        write,
+        truncate,
+        file_size,
+        ..*stock
+    };
+    // SAFETY: the caller's word, and `close` removes it.
+    unsafe { OpenLog::install(file, host, database, replace) }
 }
 
 impl Log for OpenLog {
@@ -66,21 +48,13 @@ impl Log for OpenLog {
     }
 }
 
-unsafe fn with(file: *mut File, body: impl FnOnce(&OpenLog) -> Result<()>) -> c_int {
-    // SAFETY: the contract, and `take_over` set the methods.
-    let log = unsafe { &*(*file).methods.cast::<OpenLog>() };
-    log.host.answer(|| body(log))
-}
-
 unsafe extern "C" fn close(file: *mut File) -> c_int {
-    // SAFETY: `take_over` made the box, and SQLite does not use the file again.
+    // SAFETY: the contract.
     unsafe {
-        let log = *Box::from_raw((*file).methods.cast::<OpenLog>().cast_mut());
-        (*file).methods = log.stock;
-        log.database.note_log_closed();
+        let log = OpenLog::remove(file);
+        log.state.note_log_closed();
         let closed = check((log.stock.close)(file));
-        log.host
-            .answer(|| registry::leave(log.database).and(closed))
+        log.host.answer(|| registry::leave(log.state).and(closed))
     }
 }
 
@@ -88,8 +62,8 @@ unsafe extern "C" fn read(file: *mut File, start: *mut c_void, len: c_int, offse
     // SAFETY: the contract. No byte of the buffer is read before it is written.
     unsafe {
         let buffer = slice::from_raw_parts_mut(start.cast(), len as usize);
-        with(file, |log| {
-            log.database.log_tail.read(log, offset as u64, buffer)
+        OpenLog::with(file, |log| {
+            log.state.log_tail.read(log, offset as u64, buffer)
         })
     }
 }
@@ -103,8 +77,8 @@ unsafe extern "C" fn write(
     // SAFETY: the contract.
     unsafe {
         let bytes = slice::from_raw_parts(start.cast(), len as usize);
-        with(file, |log| {
-            let database = &log.database;
+        OpenLog::with(file, |log| {
+            let database = &log.state;
             (database.log_tail).write(log, offset as u64, bytes, database.page_bytes())
         })
     }
@@ -113,8 +87,8 @@ unsafe extern "C" fn write(
 unsafe extern "C" fn truncate(file: *mut File, len: i64) -> c_int {
     // SAFETY: the contract.
     unsafe {
-        with(file, |log| {
-            log.database.log_tail.flush(log)?;
+        OpenLog::with(file, |log| {
+            log.state.log_tail.flush(log)?;
             check((log.stock.truncate)(file, len))
         })
     }
@@ -123,8 +97,8 @@ unsafe extern "C" fn truncate(file: *mut File, len: i64) -> c_int {
 unsafe extern "C" fn file_size(file: *mut File, answer: *mut i64) -> c_int {
     // SAFETY: the contract.
     unsafe {
-        with(file, |log| {
-            log.database.log_tail.flush(log)?;
+        OpenLog::with(file, |log| {
+            log.state.log_tail.flush(log)?;
             check((log.stock.file_size)(file, answer))
         })
     }

@@ -5,6 +5,7 @@ mod file_methods;
 mod host;
 mod journal_methods;
 mod log_methods;
+mod overlay;
 mod stock_file;
 mod vfs;
 

@@ -95,10 +95,7 @@ fn a_kill_between_transactions_needs_no_journal() {
         let ledger = Ledger::new(seed, &path, &MODES);
         let db = ledger.open(Vfs::Pool);
         (1..=COMMITS).for_each(|version| ledger.commit(&db, version));
-        Victim::report(0);
-        loop {
-            std::thread::park();
-        }
+        Victim::report_and_await_kill();
     }
     for_each_seed(6, |seed| {
         let (_folder, path) = scratch();

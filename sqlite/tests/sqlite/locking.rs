@@ -85,10 +85,7 @@ fn a_connection_that_was_refused_gets_the_file_once_it_is_free() {
                 fill_sql(99)
             ),
         );
-        Victim::report(0);
-        loop {
-            std::thread::park();
-        }
+        Victim::report_and_await_kill();
     }
     for vfs in 0..2 {
         let (_folder, path) = scratch();

@@ -86,10 +86,7 @@ fn processes_that_cannot_write_read_side_by_side() {
     if let Some((path, _)) = Victim::orders() {
         let db = immutable(&path);
         assert_filled(&db, 50);
-        Victim::report(0);
-        loop {
-            std::thread::park();
-        }
+        Victim::report_and_await_kill();
     }
     let (_folder, path) = scratch();
     run(&Vfs::Stock.open(&path), &fill_sql(50));
